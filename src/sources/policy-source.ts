@@ -1,0 +1,38 @@
+import type { Diagnostic } from '../errors.js';
+import type { PathNormalization } from '../rules/tree.js';
+import type { Subscriber, Subscription } from '../watch/subscription.js';
+import type { SecuritySnapshot } from './snapshot.js';
+
+/** Where a workload's security config comes from. */
+export interface PolicySource {
+  /** What `Ward.start` says it waited for, such as `policy files in policies/`. */
+  readonly description: string;
+  watch(context: PolicyContext, subscriber: Subscriber<SecuritySnapshot>): PolicySubscription;
+}
+
+export interface PolicySubscription extends Subscription {
+  /**
+   * For a source that has config only for addresses that it asks about, as proxyless gRPC does.
+   * Resolves once a snapshot that covers this address has been delivered.
+   */
+  cover?(address: { readonly ip: string; readonly port: number }): Promise<void>;
+}
+
+/** The workload that policies must select, and the settings of its mesh. */
+export interface Workload {
+  readonly namespace?: string | undefined;
+  readonly labels?: Readonly<Record<string, string>> | undefined;
+  readonly rootNamespace?: string | undefined;
+  readonly trustDomain?: string | undefined;
+  readonly trustDomainAliases?: readonly string[] | undefined;
+  readonly pathNormalization?: PathNormalization | undefined;
+}
+
+/** What the guard tells a source. */
+export interface PolicyContext {
+  readonly workload: Workload;
+  /** The workload's certificate chain and key as PEM, once it has them, for servers that want a client certificate. */
+  certificate(): { readonly certificateChain: string; readonly privateKey: string } | undefined;
+  /** Something that the operator should know of, in config that was accepted. */
+  warn(warning: Diagnostic): void;
+}

@@ -1,0 +1,63 @@
+import type { JwtAuthentication } from '../rules/authentication.js';
+import type { IpRange } from '../rules/tree.js';
+
+/** One workload's whole security config, whatever its source. Plain data, so it can cross threads. */
+export interface SecuritySnapshot {
+  /** A connection gets the one chain that fits it best, or is closed. A port's TLS mode follows from them. */
+  readonly chains: readonly Chain[];
+  /** Referred to by place, as chains mostly share them. */
+  readonly programs: readonly Program[];
+  /** How to call other services. Only xDS knows any. */
+  readonly upstreams: readonly Upstream[];
+}
+
+export interface Program {
+  readonly bytecode: Uint8Array;
+  readonly jwt?: JwtAuthentication | undefined;
+}
+
+/** Envoy's filter chain, reduced to what bears on security. */
+export interface Chain {
+  readonly match: ChainMatch;
+  /** `mtls` ends TLS and demands an SVID; `plaintext` takes the bytes as they come; `close` serves nothing. */
+  readonly serves: 'mtls' | 'plaintext' | 'close';
+  /** A place in `programs`. Unused when the chain closes. */
+  readonly program: number;
+  /**
+   * For `mtls`: the peer's SPIFFE ID must pass one of these, and an empty list passes any.
+   * Absent means that the source does not say: our own trust domain, and those that we hold a named bundle for.
+   */
+  readonly acceptedPeers?: readonly PeerMatch[] | undefined;
+}
+
+/** An absent field matches anything, less specifically. */
+export interface ChainMatch {
+  readonly localPort?: number | undefined;
+  readonly localIps?: readonly IpRange[] | undefined;
+  /** Exact, or `*.suffix`. */
+  readonly serverNames?: readonly string[] | undefined;
+  readonly transport?: 'tls' | 'raw' | undefined;
+  readonly directPeerIps?: readonly IpRange[] | undefined;
+  readonly peerType?: 'local' | 'external' | undefined;
+  readonly peerIps?: readonly IpRange[] | undefined;
+  readonly peerPorts?: readonly number[] | undefined;
+  /** Envoy's `default_filter_chain`: used only when no other chain fits. */
+  readonly fallback?: boolean | undefined;
+}
+
+export interface PeerMatch {
+  readonly kind: 'exact' | 'prefix' | 'suffix' | 'contains';
+  readonly text: string;
+}
+
+export interface Upstream {
+  readonly host: string;
+  readonly port: number;
+  /** Empty for the service as a whole. */
+  readonly subset: string;
+  /** `auto` is Istio's auto-mTLS, which depends on the endpoint. */
+  readonly mtls: 'always' | 'auto' | 'never';
+  readonly sni?: string | undefined;
+  /** The server's SPIFFE ID must pass one of these; an empty list passes any. */
+  readonly acceptedPeers: readonly PeerMatch[];
+}
