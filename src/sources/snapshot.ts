@@ -28,15 +28,21 @@ export interface Chain {
    * Absent means that the source does not say: our own trust domain, and those that we hold a named bundle for.
    */
   readonly acceptedPeers?: readonly PeerMatch[] | undefined;
+  /** Envoy would proxy bytes here, so the program holds only rules about the connection. */
+  readonly tcpOnly?: boolean | undefined;
 }
 
 /** An absent field matches anything, less specifically. */
 export interface ChainMatch {
+  /** The address of the listener that the chain belongs to, where there is one for each address. No `ip` means any. */
+  readonly listener?: { readonly port: number; readonly ip?: IpRange | undefined } | undefined;
   readonly localPort?: number | undefined;
   readonly localIps?: readonly IpRange[] | undefined;
   /** Exact, or `*.suffix`. */
   readonly serverNames?: readonly string[] | undefined;
   readonly transport?: 'tls' | 'raw' | undefined;
+  /** The chain's ALPN list. It only groups chains: the group that serves HTTP wins, whatever the client offers. */
+  readonly protocols?: readonly string[] | undefined;
   readonly directPeerIps?: readonly IpRange[] | undefined;
   readonly peerType?: 'local' | 'external' | undefined;
   readonly peerIps?: readonly IpRange[] | undefined;
