@@ -7,4 +7,13 @@ export interface TrustBundle {
   readonly x509Roots: readonly X509Certificate[];
   /** Keys for JWT-SVIDs, each with a `kid`. */
   readonly jwtKeys: readonly JsonWebKey[];
+  readonly revocationLists?: readonly RevocationList[] | undefined;
+}
+
+/** The certificates that one CA has revoked. */
+export interface RevocationList {
+  /** The CA's name in RFC 2253 form, in lower case. */
+  readonly issuer: string;
+  /** The content of each serial number's DER, in lower-case hex. */
+  readonly serials: ReadonlySet<string>;
 }

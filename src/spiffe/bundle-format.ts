@@ -1,0 +1,122 @@
+// The forms in which bundles are stored and served: PEM, the SPIFFE bundle, and the SPIFFE bundle map.
+import { createPublicKey, type JsonWebKey, type X509Certificate } from 'node:crypto';
+import { MeshwardError, messageOf, printable } from '../errors.js';
+import type { TrustBundle } from './bundle.js';
+import { asciiOf, type Encoded, parseCertificates } from './pem.js';
+import { parseRevocationLists } from './revocation-list.js';
+import { parseTrustDomain } from './spiffe-id.js';
+
+const KEY_TYPES: unknown[] = ['RSA', 'EC', 'OKP'];
+
+export interface BundleDocument {
+  readonly bundle: TrustBundle;
+  /** Grows with each change of the bundle. */
+  readonly sequence?: number | undefined;
+  readonly refreshHintSeconds?: number | undefined;
+}
+
+/** Roots in PEM or DER, with any CRLs that stand among them. */
+export function parsePemBundle(input: Encoded, what: string, trustDomain?: string): TrustBundle {
+  const x509Roots = parseCertificates(input, what, 'ERR_BUNDLE_INVALID');
+  const hasLists = asciiOf(input).includes('-----BEGIN X509 CRL');
+  return {
+    trustDomain,
+    x509Roots,
+    jwtKeys: [],
+    ...(hasLists && { revocationLists: parseRevocationLists(input, what) }),
+  };
+}
+
+/** A SPIFFE bundle. `defaultUse` is for the Workload API, whose sets of JWT keys need not say what they are for. */
+export function parseSpiffeBundle(input: Encoded, what: string, trustDomain: string, defaultUse?: 'jwt-svid') {
+  return naming(what, (): BundleDocument => readDocument(parseJson(input), trustDomain, defaultUse));
+}
+
+/** Any of the three forms. Of a map, `trustDomain` takes only that domain's bundle. */
+export function parseBundles(input: Encoded, what: string, trustDomain?: string): TrustBundle[] {
+  if (!asciiOf(input).trimStart().startsWith('{')) return [parsePemBundle(input, what, trustDomain)];
+  return naming(what, () => {
+    const document = objectOf(parseJson(input), 'it');
+    if (document.trust_domains === undefined) return [readDocument(document, trustDomain).bundle];
+    const bundles = Object.entries(objectOf(document.trust_domains, '"trust_domains"')).map(
+      ([name, each]) => readDocument(each, parseTrustDomain(name)).bundle,
+    );
+    if (trustDomain === undefined) return bundles;
+    return [bundles.find((each) => each.trustDomain === trustDomain) ?? { trustDomain, x509Roots: [], jwtKeys: [] }];
+  });
+}
+
+/** The JSON that a bundle endpoint serves. */
+export function formatSpiffeBundle({ bundle, sequence, refreshHintSeconds }: BundleDocument): string {
+  const keys = [
+    ...bundle.x509Roots.map((root) => ({
+      ...root.publicKey.export({ format: 'jwk' }),
+      use: 'x509-svid',
+      x5c: [root.raw.toString('base64')],
+    })),
+    ...bundle.jwtKeys.map((key) => ({ ...publicPartOf(key), use: 'jwt-svid' })),
+  ];
+  return JSON.stringify({ keys, spiffe_sequence: sequence, spiffe_refresh_hint: refreshHintSeconds });
+}
+
+function readDocument(json: unknown, trustDomain: string | undefined, defaultUse?: string): BundleDocument {
+  const { keys, spiffe_sequence, spiffe_refresh_hint } = objectOf(json, 'a bundle');
+  // Go writes an empty list as null.
+  if (keys !== null && !Array.isArray(keys)) throw new Error('a bundle must have a list of "keys"');
+  const entries = (keys ?? []).map((key) => objectOf(key, 'a key')).filter(({ kty }) => KEY_TYPES.includes(kty));
+  const usedFor = (wanted: string) => entries.filter(({ use }) => (use ?? defaultUse) === wanted);
+  return {
+    bundle: {
+      trustDomain,
+      x509Roots: usedFor('x509-svid').flatMap(rootOf),
+      jwtKeys: usedFor('jwt-svid').map(jwtKeyOf),
+    },
+    sequence: optionalInteger(spiffe_sequence, 'spiffe_sequence'),
+    refreshHintSeconds: optionalInteger(spiffe_refresh_hint, 'spiffe_refresh_hint'),
+  };
+}
+
+/** The standard has us ignore a key without `x5c`, and all but the first entry of one. */
+function rootOf({ x5c = [] }: JsonWebKey): X509Certificate[] {
+  if (!Array.isArray(x5c) || x5c.some((entry) => typeof entry !== 'string')) {
+    throw new Error('"x5c" must be a list of certificates');
+  }
+  return x5c.slice(0, 1).map((entry) => parseCertificates(Buffer.from(entry, 'base64'), 'an "x5c" entry')[0]);
+}
+
+function jwtKeyOf(key: JsonWebKey): JsonWebKey {
+  if (typeof key.kid !== 'string' || key.kid === '') throw new Error('a jwt-svid key has no "kid"');
+  return publicPartOf(key);
+}
+
+function publicPartOf(key: JsonWebKey): JsonWebKey {
+  return { ...createPublicKey({ key, format: 'jwk' }).export({ format: 'jwk' }), kid: key.kid };
+}
+
+function parseJson(input: Encoded): unknown {
+  try {
+    return JSON.parse(asciiOf(input));
+  } catch {
+    // The parser's message quotes the input, which might be a key given by mistake.
+    throw new Error('it is not valid JSON');
+  }
+}
+
+function objectOf(value: unknown, what: string): Record<string, unknown> {
+  if (typeof value !== 'object' || !value || Array.isArray(value)) throw new Error(`${what} must be a JSON object`);
+  return value as Record<string, unknown>;
+}
+
+function optionalInteger(value: unknown, field: string): number | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (typeof value !== 'number' || !Number.isInteger(value)) throw new Error(`"${field}" must be an integer`);
+  return value;
+}
+
+function naming<Result>(what: string, read: () => Result): Result {
+  try {
+    return read();
+  } catch (cause) {
+    throw new MeshwardError('ERR_BUNDLE_INVALID', printable(`${what} cannot be used: ${messageOf(cause)}`), { cause });
+  }
+}

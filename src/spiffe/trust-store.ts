@@ -1,0 +1,114 @@
+import type { JsonWebKey, X509Certificate } from 'node:crypto';
+import { MeshwardError } from '../errors.js';
+import type { TrustBundle } from './bundle.js';
+import { fieldsOf, invalidSvid } from './certificate.js';
+import { findPath, type Role } from './certificate-path.js';
+import { parseCertificates } from './pem.js';
+import { parseTrustDomain, SpiffeId } from './spiffe-id.js';
+import { MAX_CHAIN_LENGTH, otherNamesOf, spiffeIdOf } from './x509-svid.js';
+
+export interface VerifiedPeer {
+  readonly id: SpiffeId;
+  /** DNS SANs and the subject, without any that hold a slash. */
+  readonly otherNames: readonly string[];
+  /** When the first certificate on its path expires. */
+  readonly notAfter: Date;
+}
+
+export interface PeerExpectations {
+  /** What the peer is to us. */
+  readonly role: Role;
+  /** Which IDs may pass. By default, those of our own trust domain and of domains that have a named bundle. */
+  readonly accepts?: ((id: SpiffeId) => boolean) | undefined;
+  readonly now?: number | undefined;
+}
+
+/** The workload's own SVID. */
+export interface OwnSvid {
+  readonly spiffeId: string;
+  readonly certificateChain: string;
+}
+
+/** The bundles in force at one moment. Make another when they, or our own certificate, change. */
+export class TrustStore {
+  /** For `node:tls`. These are the roots of all domains together, so a handshake alone proves no identity. */
+  readonly tlsOptions: { readonly ca: string[]; readonly allowPartialTrustChain: true };
+  readonly #named = new Map<string, Merged>();
+  readonly #flat: Merged;
+  readonly #ownDomain: string | undefined;
+
+  constructor(bundles: readonly TrustBundle[], own?: OwnSvid) {
+    const flat = emptyBundle();
+    for (const bundle of bundles) {
+      const merged = bundle.trustDomain === undefined ? flat : this.#namedBundle(bundle.trustDomain);
+      merged.x509Roots = merged.x509Roots.concat(bundle.x509Roots);
+      merged.jwtKeys = merged.jwtKeys.concat(bundle.jwtKeys);
+      merged.revocationLists = merged.revocationLists.concat(bundle.revocationLists ?? []);
+    }
+    this.#ownDomain = own && SpiffeId.parse(own.spiffeId).trustDomain;
+    this.#flat = { ...flat, x509Roots: this.#withoutForeignRoots(flat.x509Roots, own) };
+    const roots = bundles.flatMap((bundle) => bundle.x509Roots.map(String));
+    this.tlsOptions = { ca: [...new Set(roots)], allowPartialTrustChain: true };
+  }
+
+  /**
+   * Proves that a chain, leaf first, is an X509-SVID that leads to a root of the leaf's own trust domain.
+   * That the peer holds the leaf's key is for the TLS handshake to prove.
+   */
+  verifyPeer(chain: readonly X509Certificate[], { role, accepts, now = Date.now() }: PeerExpectations): VerifiedPeer {
+    const [leaf, ...others] = chain;
+    if (!leaf) throw invalidSvid('the peer showed no certificate');
+    if (chain.length > MAX_CHAIN_LENGTH) throw invalidSvid(`the chain has over ${MAX_CHAIN_LENGTH} certificates`);
+    const id = spiffeIdOf(leaf);
+    const named = this.#named.get(id.trustDomain);
+    const { x509Roots: roots, revocationLists } = named ?? this.#flat;
+    if (roots.length === 0) throw invalidSvid(`${id} is of a trust domain for which we hold no roots`);
+    const path = findPath(leaf, others, { roots, revocationLists, role, now });
+    if (typeof path === 'string') throw invalidSvid(`${id} is not vouched for by ${id.trustDomain}: ${path}`);
+    if (!(accepts ? accepts(id) : named || id.trustDomain === this.#ownDomain)) {
+      throw new MeshwardError('ERR_PEER_UNEXPECTED', `${id} is not among the identities accepted here`);
+    }
+    const notAfter = new Date(Math.min(...path.map((certificate) => fieldsOf(certificate).notAfter)));
+    return { id, otherNames: otherNamesOf(leaf), notAfter };
+  }
+
+  /** The keys that sign a trust domain's JWT-SVIDs. */
+  jwtKeysOf(trustDomain: string): readonly JsonWebKey[] {
+    return (this.#named.get(trustDomain) ?? (trustDomain === this.#ownDomain ? this.#flat : emptyBundle())).jwtKeys;
+  }
+
+  #namedBundle(trustDomain: string): Merged {
+    const name = parseTrustDomain(trustDomain);
+    const bundle = this.#named.get(name) ?? emptyBundle();
+    this.#named.set(name, bundle);
+    return bundle;
+  }
+
+  /**
+   * Istio merges federated roots into its flat file. A key that is known to be another domain's must not
+   * speak for ours through that file, unless the domains share it: our own certificate leads to it too.
+   */
+  #withoutForeignRoots(flat: readonly X509Certificate[], own: OwnSvid | undefined): X509Certificate[] {
+    const foreign = [...this.#named].flatMap(([name, { x509Roots }]) => (name === this.#ownDomain ? [] : x509Roots));
+    const foreignKeys = new Set(foreign.map(keyOf));
+    return flat.filter((root) => !foreignKeys.has(keyOf(root)) || (own && leadsTo(own.certificateChain, [root])));
+  }
+}
+
+/** Whether a PEM chain of our own leads to one of these roots. A leaf that has expired since still does. */
+export function leadsTo(certificateChain: string, roots: readonly X509Certificate[]): boolean {
+  const [leaf, ...others] = parseCertificates(certificateChain, 'the certificate chain');
+  const { notBefore, notAfter } = fieldsOf(leaf);
+  const now = Math.max(notBefore, Math.min(Date.now(), notAfter - 1));
+  return typeof findPath(leaf, others, { roots, revocationLists: [], now }) !== 'string';
+}
+
+type Merged = { -readonly [Field in 'x509Roots' | 'jwtKeys' | 'revocationLists']-?: NonNullable<TrustBundle[Field]> };
+
+function emptyBundle(): Merged {
+  return { x509Roots: [], jwtKeys: [], revocationLists: [] };
+}
+
+function keyOf(root: X509Certificate): string {
+  return root.publicKey.export({ type: 'spki', format: 'der' }).toString('base64');
+}
