@@ -1,3 +1,4 @@
+import type { Request } from './request.js';
 import type { Action } from './tree.js';
 
 /** Why a call was allowed or refused. */
@@ -46,3 +47,6 @@ export interface Decision {
   /** One entry for each dry-run stage that the call reached. */
   readonly dryRun: readonly DryRunResult[];
 }
+
+/** The providers that CUSTOM rules name. Only an answer of `true` lets the call go on to the next stage. */
+export type Providers = { readonly [name: string]: (request: Request) => boolean };
