@@ -73,9 +73,9 @@ func fieldType(field protoreflect.FieldDescriptor) string {
 	}
 	name := field.Kind().String()
 	if field.Message() != nil {
-		name = string(field.Message().FullName())
+		name = "message " + string(field.Message().FullName())
 	} else if field.Enum() != nil {
-		name = string(field.Enum().FullName())
+		name = "enum " + string(field.Enum().FullName())
 	}
 	if field.IsList() {
 		return "repeated " + name
