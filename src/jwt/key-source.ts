@@ -1,0 +1,163 @@
+import { MeshwardError, messageOf, printable } from '../errors.js';
+import { Backoff } from '../network/backoff.js';
+import { type FetchOptions, fetchBytes, fetchJson } from '../network/http.js';
+import { readKeySet, type VerificationKey } from './key-set.js';
+import { REJECTIONS, type Rejected } from './outcome.js';
+import { findSigner } from './signature.js';
+import { isJsonObject, type Token } from './token.js';
+
+/** The keys that one issuer signs with now. As it stands they are fixed; {@link RemoteKeys} fetches them. */
+export class KeySource {
+  /** Undefined until there has been a set. */
+  protected keys: readonly VerificationKey[] | undefined;
+  #fingerprints = new Set<string>();
+
+  constructor(keys?: readonly VerificationKey[]) {
+    this.replace(keys);
+  }
+
+  holds(fingerprint: string): boolean {
+    return this.#fingerprints.has(fingerprint);
+  }
+
+  /** The fingerprint of the key that signed this token. */
+  async signerOf(token: Token): Promise<string | Rejected> {
+    if (!this.keys) return REJECTIONS.fetchFailed;
+    return this.keys.length === 0 ? REJECTIONS.noUsableKey : findSigner(token, this.keys);
+  }
+
+  /** Resolves once the first fetch has ended, well or not. */
+  async settled(): Promise<void> {}
+
+  close(): void {}
+
+  protected replace(keys: readonly VerificationKey[] | undefined): void {
+    this.keys = keys;
+    this.#fingerprints = new Set(keys?.map(({ fingerprint }) => fingerprint));
+  }
+}
+
+export interface RefreshTimes {
+  readonly refreshMs: number;
+  /** The least time between two fetches that tokens cause, as any caller can make up a `kid`. */
+  readonly refetchMs: number;
+  readonly firstRetryMs: number;
+  readonly longestRetryMs: number;
+  /** How long the last keys serve through an outage. */
+  readonly staleMs: number;
+}
+
+export const REFRESH_TIMES: RefreshTimes = {
+  refreshMs: 5 * 60_000,
+  refetchMs: 10_000,
+  firstRetryMs: 500,
+  longestRetryMs: 8_000,
+  staleMs: 7 * 24 * 3_600_000,
+};
+
+export interface KeyEndpoint {
+  readonly issuer: string;
+  /** Without one, OpenID Connect discovery finds it. */
+  readonly uri: string | undefined;
+  readonly timeoutMs: number;
+}
+
+const MAX_REDIRECTS = 5;
+
+/** Keys from a server, kept fresh with one fetch at a time. */
+export class RemoteKeys extends KeySource {
+  readonly #closing = new AbortController();
+  readonly #backoff: Backoff;
+  readonly #firstFetch: Promise<void>;
+  #fetching: Promise<void> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #fetchedAt = 0;
+  #refetchedAt = Number.NEGATIVE_INFINITY;
+  #lastFault: string | undefined;
+
+  constructor(
+    public endpoint: KeyEndpoint,
+    private readonly times: RefreshTimes,
+    private readonly report: (error: Error) => void,
+  ) {
+    super();
+    this.#backoff = new Backoff(times.firstRetryMs, times.longestRetryMs);
+    this.#firstFetch = this.#refresh();
+  }
+
+  override async signerOf(token: Token): Promise<string | Rejected> {
+    const tried = this.keys;
+    const signer = await super.signerOf(token);
+    if (typeof signer === 'string') return signer;
+    // Unless the token names a key that we have, the issuer may have a new one.
+    if (token.keyId && tried?.some(({ keyId }) => keyId === token.keyId)) return signer;
+    if (this.keys === tried) await (this.#fetching ?? this.#refetch());
+    return this.keys === tried ? signer : super.signerOf(token);
+  }
+
+  override settled(): Promise<void> {
+    return this.#firstFetch;
+  }
+
+  override close(): void {
+    this.#closing.abort();
+    clearTimeout(this.#timer);
+  }
+
+  #refetch(): Promise<void> | undefined {
+    if (performance.now() - this.#refetchedAt < this.times.refetchMs) return undefined;
+    this.#refetchedAt = performance.now();
+    return this.#refresh();
+  }
+
+  #refresh(): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#fetching = this.#download()
+      .then((keys) => this.#accept(keys))
+      .catch((fault) => this.#fail(fault))
+      .then((delayMs) => {
+        this.#fetching = undefined;
+        if (!this.#closing.signal.aborted) this.#timer = setTimeout(() => this.#refresh(), delayMs).unref();
+      });
+    return this.#fetching;
+  }
+
+  async #download(): Promise<VerificationKey[]> {
+    const { issuer, uri, timeoutMs } = this.endpoint;
+    const options: FetchOptions = {
+      timeoutMs,
+      signal: this.#closing.signal,
+      redirects: MAX_REDIRECTS,
+      refuseLinkLocal: true,
+      headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'meshward' },
+    };
+    return readKeySet((await fetchBytes(uri ?? (await discover(issuer, options)), options)).toString());
+  }
+
+  /** Gives the time until the next fetch, as does `#fail`. */
+  #accept(keys: readonly VerificationKey[]): number {
+    // An empty set is no outage: it is how an issuer withdraws its last key.
+    this.replace(keys);
+    if (keys.length === 0) throw new Error('the JWKS has no key that can verify a token');
+    this.#fetchedAt = performance.now();
+    this.#lastFault = undefined;
+    this.#backoff.reset();
+    return this.times.refreshMs;
+  }
+
+  #fail(cause: unknown): number {
+    if (this.keys?.length && performance.now() - this.#fetchedAt > this.times.staleMs) this.replace(undefined);
+    const fault = printable(`cannot get the keys of issuer "${this.endpoint.issuer}": ${messageOf(cause)}`);
+    if (fault !== this.#lastFault && !this.#closing.signal.aborted) {
+      this.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', fault, { cause }));
+    }
+    this.#lastFault = fault;
+    return this.#backoff.next();
+  }
+}
+
+async function discover(issuer: string, options: FetchOptions): Promise<string> {
+  const document = await fetchJson(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`, options);
+  if (isJsonObject(document) && typeof document.jwks_uri === 'string') return document.jwks_uri;
+  throw new Error('its discovery document has no jwks_uri');
+}
