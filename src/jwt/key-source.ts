@@ -62,7 +62,11 @@ export interface KeyEndpoint {
   readonly timeoutMs: number;
 }
 
-const MAX_REDIRECTS = 5;
+const FETCHING: FetchOptions = {
+  redirects: 5,
+  refuseLinkLocal: true,
+  headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'meshward' },
+};
 
 /** Keys from a server, kept fresh with one fetch at a time. */
 export class RemoteKeys extends KeySource {
@@ -124,14 +128,9 @@ export class RemoteKeys extends KeySource {
 
   async #download(): Promise<VerificationKey[]> {
     const { issuer, uri, timeoutMs } = this.endpoint;
-    const options: FetchOptions = {
-      timeoutMs,
-      signal: this.#closing.signal,
-      redirects: MAX_REDIRECTS,
-      refuseLinkLocal: true,
-      headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'meshward' },
-    };
-    return readKeySet((await fetchBytes(uri ?? (await discover(issuer, options)), options)).toString());
+    const limits = { timeoutMs, signal: this.#closing.signal };
+    const address = uri ?? (await discoverKeySetUri(issuer, limits));
+    return readKeySet((await fetchBytes(address, { ...FETCHING, ...limits })).toString());
   }
 
   /** Gives the time until the next fetch, as does `#fail`. */
@@ -156,8 +155,13 @@ export class RemoteKeys extends KeySource {
   }
 }
 
-async function discover(issuer: string, options: FetchOptions): Promise<string> {
-  const document = await fetchJson(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`, options);
+/** OpenID Connect discovery. */
+export async function discoverKeySetUri(
+  issuer: string,
+  limits: Pick<FetchOptions, 'timeoutMs' | 'signal'>,
+): Promise<string> {
+  const address = `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`;
+  const document = await fetchJson(address, { ...FETCHING, ...limits });
   if (isJsonObject(document) && typeof document.jwks_uri === 'string') return document.jwks_uri;
   throw new Error('its discovery document has no jwks_uri');
 }
