@@ -27,7 +27,8 @@ export function readEach<T, R>(items: Iterable<T>, read: (item: T) => R): R[] {
     note(thrown);
   }
   if (problems.length > 0) throw new PolicyError(problems.slice(0, MAX_PROBLEMS));
-  return results;
+  // A copy has no spare capacity, which would be most of a large policy's memory.
+  return results.slice();
 }
 
 /** Passes each distinct message on once, as one cause can recur in thousands of rules. */

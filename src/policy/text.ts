@@ -1,4 +1,5 @@
 import { PolicyError } from '../errors.js';
+import { utf8Bytes } from '../rules/bytes.js';
 
 /** Policy text, with the name that errors give for it. */
 export interface PolicyText {
@@ -38,20 +39,10 @@ function decodeUtf32(bytes: Uint8Array, littleEndian: boolean): string {
   return text;
 }
 
-/** The UTF-8 bytes of a text, one in each character, which is how Node delivers bytes from the wire. */
-export function utf8Bytes(text: string): string {
-  return Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString('latin1');
-}
-
 /** Sorts by the bytes of each name, as Envoy and Go do. Equal names keep their order. */
 export function sortedByName<T>(items: readonly T[], nameOf: (item: T) => string): T[] {
   return items
     .map((item) => ({ item, name: utf8Bytes(nameOf(item)) }))
     .sort((a, b) => (a.name < b.name ? -1 : a.name > b.name ? 1 : 0))
     .map(({ item }) => item);
-}
-
-/** Folds ASCII letters alone, as HTTP does. */
-export function lowerCaseAscii(text: string): string {
-  return text.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
 }

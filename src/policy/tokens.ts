@@ -1,0 +1,57 @@
+// What RequestAuthentication and Envoy's jwt_authn filter have in common.
+import { foldAscii } from '../rules/bytes.js';
+import type { SpaceDelimitedClaim } from '../rules/tree.js';
+import type { Field } from './field.js';
+import { quote } from './nearest.js';
+
+export const ISTIO_SPACE_DELIMITED: readonly string[] = ['permission', 'scope'];
+export const DEFAULT_JWKS_TIMEOUT_MS = 5000;
+export const DEFAULT_CLOCK_SKEW_SECONDS = 60;
+
+export interface IssuerClaims {
+  readonly issuer: string;
+  readonly spaceDelimitedClaims: readonly string[];
+}
+
+/** With no issuers at all, the caller verifies tokens itself, and Istio's defaults hold. */
+export function spaceDelimitedClaims(issuers: readonly IssuerClaims[]): SpaceDelimitedClaim[] {
+  const shared = ISTIO_SPACE_DELIMITED.filter((claim) =>
+    issuers.every((by) => by.spaceDelimitedClaims.includes(claim)),
+  );
+  const own = new Map<string, SpaceDelimitedClaim>();
+  for (const { issuer, spaceDelimitedClaims: claims } of issuers) {
+    for (const claim of claims.toSorted()) {
+      if (!shared.includes(claim)) own.set(JSON.stringify([claim, issuer]), issuer ? { claim, issuer } : { claim });
+    }
+  }
+  return [...shared.map((claim) => ({ claim })), ...own.values()];
+}
+
+/** The text may hold a secret, so no message quotes it. */
+export function checkJwks(field: Field, text: string): string {
+  let keys: unknown;
+  try {
+    keys = JSON.parse(text)?.keys;
+  } catch {
+    field.fail('the key set is not valid JSON');
+  }
+  if (Array.isArray(keys) && keys.length > 0 && keys.every((key) => typeof key?.kty === 'string')) return text;
+  return field.fail('expected a key set: {"keys": [...]} with at least one key, each with its "kty"');
+}
+
+export function jwksUri(field: Field): string {
+  const uri = field.string();
+  return /^https?:\/\//i.test(uri) && URL.canParse(uri) ? uri : field.fail('expected an http:// or https:// URL');
+}
+
+export function jwksTimeout(field: Field | undefined): number {
+  const milliseconds = field?.duration() ?? DEFAULT_JWKS_TIMEOUT_MS;
+  if (milliseconds < 1) field?.fail('must be at least 1ms');
+  return milliseconds;
+}
+
+/** In lower case, as Node delivers it. */
+export function headerName(field: Field): string {
+  const name = field.nonEmptyString();
+  return /^[\w!#$%&'*+.^`|~-]+$/.test(name) ? foldAscii(name) : field.fail(`${quote(name)} is not a header name`);
+}
