@@ -1,5 +1,6 @@
-import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { install, PEERS_FOLDER, run } from '../programs.mjs';
 
 const PEER_MODULES = [
   'google.golang.org/grpc',
@@ -9,32 +10,20 @@ const PEER_MODULES = [
   'istio.io/api',
 ];
 
-export const GO_PEERS = fileURLToPath(new URL('../../../build/peers/go-peers', import.meta.url));
+export const GO_PEERS = join(PEERS_FOLDER, 'go-peers');
 
-/** Checks and builds the Go peers, and prints the versions that were linked in. Throws when a step fails. */
-export function setUpGoPeers() {
-  const unformatted = run('gofmt', '-l', '.');
+/** Checks and builds the Go programs, and gives the versions that were linked in. go.mod and go.sum pin them. */
+export function setUp() {
+  const here = { cwd: fileURLToPath(new URL('.', import.meta.url)) };
+  install('go', ['mod', 'download'], here);
+  const unformatted = run('gofmt', ['-l', '.'], here);
   if (unformatted) throw new Error(`gofmt would change:\n${unformatted}`);
-  run('go', 'vet', '-mod=readonly', './...');
-  run('go', 'build', '-mod=readonly', '-buildvcs=false', '-o', GO_PEERS, './peers');
+  run('go', ['build', '-mod=readonly', '-buildvcs=false', '-ldflags=-s -w', '-o', GO_PEERS, './peers'], here);
+  run('go', ['vet', '-mod=readonly', './...'], here);
 
-  const linked = run('go', 'version', '-m', GO_PEERS).split('\n');
-  console.log(`peer: ${linked[0].split(' ').at(-1)}`);
-  for (const name of PEER_MODULES) {
-    const [, , version] = linked
-      .find((line) => line.startsWith(`\tdep\t${name}\t`))
-      .trim()
-      .split('\t');
-    console.log(`peer: ${name} ${version}`);
-  }
-}
-
-function run(program, ...args) {
-  const cwd = fileURLToPath(new URL('.', import.meta.url));
-  try {
-    return execFileSync(program, args, { cwd, encoding: 'utf8', stdio: ['ignore', 'pipe', 'inherit'] });
-  } catch (cause) {
-    if (cause.code !== 'ENOENT') throw cause;
-    throw new Error(`${program} is not on the PATH: the Go peers need the Go version in their go.mod`, { cause });
-  }
+  const { GoVersion, Deps } = JSON.parse(run('go', ['version', '-m', '-json', GO_PEERS]));
+  return [
+    { name: 'Go', version: GoVersion },
+    ...PEER_MODULES.map((name) => ({ name, version: Deps.find(({ Path }) => Path === name).Version })),
+  ];
 }
