@@ -6,8 +6,10 @@ import { parseTrustDomain } from '../spiffe/spiffe-id.js';
 import { leadsTo } from '../spiffe/trust-store.js';
 import { type WatchTiming, watchFiles } from '../watch/files.js';
 import type { Identity, IdentitySource } from './identity-source.js';
+import { checkOptions, PATH, required, TEXT, WATCH_TIMING } from './options.js';
 import { identityOf } from './own-svid.js';
-import { checkPath, readSmallFile } from './read-file.js';
+import { readSmallFile } from './read-file.js';
+import { readRevocationFile, withRevocations } from './revocation-file.js';
 
 /** Options of {@link identityFiles}. */
 export interface IdentityFilesOptions extends WatchTiming {
@@ -17,21 +19,34 @@ export interface IdentityFilesOptions extends WatchTiming {
   readonly key: string;
   /** The path of the roots: PEM, a SPIFFE bundle or a SPIFFE bundle map. */
   readonly roots: string;
+  /** The path of revocation lists, PEM or DER. */
+  readonly crl?: string | undefined;
   /** Makes the roots vouch for this trust domain alone, and not for its aliases or other accepted domains. */
   readonly trustDomain?: string | undefined;
 }
 
 /** An identity from files, read again whenever they change. */
 export function identityFiles(options: IdentityFilesOptions): IdentitySource {
-  for (const name of ['cert', 'key', 'roots'] as const) checkPath(options?.[name], `identityFiles: ${name}`);
-  const { cert, key, roots, settleMs, pollMs } = options;
+  const file = required(PATH);
+  checkOptions('identityFiles', options, {
+    cert: file,
+    key: file,
+    roots: file,
+    crl: PATH,
+    trustDomain: TEXT,
+    ...WATCH_TIMING,
+  });
+  const { cert, key, roots, crl, settleMs, pollMs } = options;
   const trustDomain = options.trustDomain === undefined ? undefined : parseTrustDomain(options.trustDomain);
 
   const read = async (): Promise<Identity> =>
     identityOf(
       parseCertificates(await readSmallFile(cert), cert),
       parsePrivateKey(await readSmallFile(key), key),
-      parseBundles(await readSmallFile(roots), roots, trustDomain),
+      withRevocations(
+        parseBundles(await readSmallFile(roots), roots, trustDomain),
+        crl ? await readRevocationFile(crl) : [],
+      ),
     );
 
   return {
@@ -50,7 +65,10 @@ export function identityFiles(options: IdentityFilesOptions): IdentitySource {
         if (chosen !== next) throw invalidSvid(printable(`the chain in ${cert} leads to no root in ${roots}`));
       };
       const error = (fault: Error) => subscriber.error(fault);
-      return watchFiles({ paths: [cert, key, roots], read, settleMs, pollMs }, { update, error });
+      return watchFiles(
+        { paths: [cert, key, roots, ...(crl ? [crl] : [])], read, settleMs, pollMs },
+        { update, error },
+      );
     },
   };
 }

@@ -1,6 +1,13 @@
 export type { TokenSource } from '../network/token-source.js';
 export type { RevocationList, TrustBundle } from '../spiffe/bundle.js';
+export { type JwtSvid, type JwtSvidOptions, verifyJwtSvid } from '../spiffe/jwt-svid.js';
 export { SpiffeId } from '../spiffe/spiffe-id.js';
+export { type BundleEndpointOptions, bundleEndpoint } from './bundle-endpoint.js';
+export { type BundleFileOptions, bundleFile } from './bundle-file.js';
+export { type CitadelOptions, citadel } from './citadel.js';
+export { type ClientCredentialsOptions, clientCredentials } from './client-credentials.js';
 export { type IdentityFilesOptions, identityFiles } from './identity-files.js';
 export type { Identity, IdentitySource } from './identity-source.js';
+export { type SdsOptions, sds } from './sds.js';
 export type { TrustSource } from './trust-source.js';
+export { type WorkloadApi, type WorkloadApiOptions, workloadApi } from './workload-api.js';

@@ -1,5 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
+import type { ConnectionOptions } from 'node:tls';
 import { MeshwardError, messageOf, printable } from '../errors.js';
+import { parseCertificates } from '../spiffe/pem.js';
 
 /** For certificates, keys, tokens and bundles, from a file or a server. */
 export const MAX_INPUT_BYTES = 4 * 1024 * 1024;
@@ -15,9 +17,9 @@ export async function readSmallFile(path: string): Promise<Buffer> {
   throw new MeshwardError('ERR_LIMIT_EXCEEDED', `${printable(path)} is larger than ${MAX_INPUT_BYTES} bytes`);
 }
 
-/** Refuses an option that is not a path, such as the PEM text that `node:tls` would take. */
-export function checkPath(value: unknown, option: string): void {
-  if (typeof value !== 'string' || value === '' || value.includes('-----BEGIN')) {
-    throw new MeshwardError('ERR_OPTION_INVALID', `${option} must be the path of a file`);
-  }
+/** Checks an HTTPS server by its host name, against the roots in this file or else Node's own. */
+export async function webPkiOptions(roots: string | undefined): Promise<ConnectionOptions> {
+  const certificates = roots && parseCertificates(await readSmallFile(roots), roots, 'ERR_BUNDLE_INVALID');
+  // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+  return { rejectUnauthorized: true, ...(certificates && { ca: certificates.map(String) }) };
 }

@@ -27,6 +27,13 @@ export function parsePemBundle(input: Encoded, what: string, trustDomain?: strin
   };
 }
 
+/** One trust domain's roots as an agent sends them. No bytes at all mean that the domain has withdrawn every root. */
+export function parseDomainRoots(bytes: Uint8Array, domain: string): TrustBundle {
+  const trustDomain = parseTrustDomain(domain);
+  if (bytes.length === 0) return { trustDomain, x509Roots: [], jwtKeys: [] };
+  return parsePemBundle(bytes, `the bundle of ${trustDomain}`, trustDomain);
+}
+
 /** A SPIFFE bundle. `defaultUse` is for the Workload API, whose sets of JWT keys need not say what they are for. */
 export function parseSpiffeBundle(input: Encoded, what: string, trustDomain: string, defaultUse?: 'jwt-svid') {
   return naming(what, (): BundleDocument => readDocument(parseJson(input), trustDomain, defaultUse));
@@ -94,11 +101,29 @@ function publicPartOf(key: JsonWebKey): JsonWebKey {
 }
 
 function parseJson(input: Encoded): unknown {
+  const text = asciiOf(input);
+  let json: unknown;
   try {
-    return JSON.parse(asciiOf(input));
+    json = JSON.parse(text);
   } catch {
     // The parser's message quotes the input, which might be a key given by mistake.
-    throw new Error('it is not valid JSON');
+    throw new Error(text.trim() === '' ? 'it is empty' : 'it is not valid JSON');
+  }
+  refuseRepeatedNames(text);
+  return json;
+}
+
+/** `JSON.parse` keeps the last of two equal names, where another reader of the same bundle may keep the first. */
+function refuseRepeatedNames(validJson: string): void {
+  const open: Set<string>[] = [];
+  for (const [token, text, colon] of validJson.matchAll(/[{}]|("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?/g)) {
+    if (token === '{') open.push(new Set());
+    else if (token === '}') open.pop();
+    else if (text && colon) {
+      const name: string = JSON.parse(text);
+      if (open.at(-1)?.has(name)) throw new Error(`the name ${text.slice(0, 200)} comes twice`);
+      open.at(-1)?.add(name);
+    }
   }
 }
 

@@ -62,6 +62,13 @@ export function asciiOf(input: Encoded): string {
   return text.replaceAll('\0', '').replace(/^(?:\ufeff|\xef\xbb\xbf|\xff\xfe|\xfe\xff)+/, '');
 }
 
+/** Text in UTF-8 or UTF-16 that begins with ASCII, without its byte-order mark. */
+export function textOf(bytes: Uint8Array): string {
+  const [first, second] = bytes;
+  const encoding = first === 0xfe || first === 0 ? 'utf-16be' : first === 0xff || second === 0 ? 'utf-16le' : 'utf-8';
+  return new TextDecoder(encoding).decode(bytes);
+}
+
 /** Starts with a SEQUENCE, whose tag is also the character "0", and is not text. */
 function isDer(input: Encoded): input is Uint8Array {
   return typeof input !== 'string' && input[0] === 0x30 && !asciiOf(input).includes('-----BEGIN');

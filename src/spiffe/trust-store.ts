@@ -1,6 +1,6 @@
-import type { JsonWebKey, X509Certificate } from 'node:crypto';
+import type { X509Certificate } from 'node:crypto';
 import { MeshwardError } from '../errors.js';
-import type { TrustBundle } from './bundle.js';
+import type { RevocationList, TrustBundle } from './bundle.js';
 import { fieldsOf, invalidSvid } from './certificate.js';
 import { findPath, type Role } from './certificate-path.js';
 import { parseCertificates } from './pem.js';
@@ -42,7 +42,6 @@ export class TrustStore {
     for (const bundle of bundles) {
       const merged = bundle.trustDomain === undefined ? flat : this.#namedBundle(bundle.trustDomain);
       merged.x509Roots = merged.x509Roots.concat(bundle.x509Roots);
-      merged.jwtKeys = merged.jwtKeys.concat(bundle.jwtKeys);
       merged.revocationLists = merged.revocationLists.concat(bundle.revocationLists ?? []);
     }
     this.#ownDomain = own && SpiffeId.parse(own.spiffeId).trustDomain;
@@ -61,7 +60,9 @@ export class TrustStore {
     if (chain.length > MAX_CHAIN_LENGTH) throw invalidSvid(`the chain has over ${MAX_CHAIN_LENGTH} certificates`);
     const id = spiffeIdOf(leaf);
     const named = this.#named.get(id.trustDomain);
-    const { x509Roots: roots, revocationLists } = named ?? this.#flat;
+    const roots = (named ?? this.#flat).x509Roots;
+    // A list that names no domain binds them all: naming a domain's roots must not bring a revoked certificate back.
+    const revocationLists = this.#flat.revocationLists.concat(named?.revocationLists ?? []);
     if (roots.length === 0) throw invalidSvid(`${id} is of a trust domain for which we hold no roots`);
     const path = findPath(leaf, others, { roots, revocationLists, role, now });
     if (typeof path === 'string') throw invalidSvid(`${id} is not vouched for by ${id.trustDomain}: ${path}`);
@@ -70,11 +71,6 @@ export class TrustStore {
     }
     const notAfter = new Date(Math.min(...path.map((certificate) => fieldsOf(certificate).notAfter)));
     return { id, otherNames: otherNamesOf(leaf), notAfter };
-  }
-
-  /** The keys that sign a trust domain's JWT-SVIDs. */
-  jwtKeysOf(trustDomain: string): readonly JsonWebKey[] {
-    return (this.#named.get(trustDomain) ?? (trustDomain === this.#ownDomain ? this.#flat : emptyBundle())).jwtKeys;
   }
 
   #namedBundle(trustDomain: string): Merged {
@@ -103,10 +99,13 @@ export function leadsTo(certificateChain: string, roots: readonly X509Certificat
   return typeof findPath(leaf, others, { roots, revocationLists: [], now }) !== 'string';
 }
 
-type Merged = { -readonly [Field in 'x509Roots' | 'jwtKeys' | 'revocationLists']-?: NonNullable<TrustBundle[Field]> };
+interface Merged {
+  x509Roots: readonly X509Certificate[];
+  revocationLists: readonly RevocationList[];
+}
 
 function emptyBundle(): Merged {
-  return { x509Roots: [], jwtKeys: [], revocationLists: [] };
+  return { x509Roots: [], revocationLists: [] };
 }
 
 function keyOf(root: X509Certificate): string {

@@ -1,0 +1,73 @@
+import type { JWK, JWTPayload } from 'jose' with { 'resolution-mode': 'import' };
+import { MeshwardError, messageOf, printable } from '../errors.js';
+import type { TrustBundle } from './bundle.js';
+import { invalidSvid } from './certificate.js';
+import type { SpiffeId } from './spiffe-id.js';
+import { workloadIdOf } from './x509-svid.js';
+
+const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'ES256', 'ES384', 'ES512', 'PS256', 'PS384', 'PS512'];
+const TYPES: unknown[] = [undefined, 'JWT', 'JOSE'];
+const MAX_TOKEN_LENGTH = 64 * 1024;
+
+/** Options of {@link verifyJwtSvid}. */
+export interface JwtSvidOptions {
+  /** Our own name, which the token's `aud` must hold. */
+  readonly audience: string;
+  /** Only the bundles that name the subject's trust domain are used. */
+  readonly bundles: readonly TrustBundle[];
+  /** How far the issuer's clock may differ from ours. Default 0. */
+  readonly clockSkewSeconds?: number | undefined;
+}
+
+/** A JWT-SVID that passed validation. */
+export interface JwtSvid {
+  readonly id: SpiffeId;
+  readonly claims: Readonly<Record<string, unknown>>;
+  readonly expiresAt: Date;
+}
+
+/** Validates a token by the JWT-SVID standard, or rejects with `ERR_SVID_INVALID`. */
+export async function verifyJwtSvid(token: string, options: JwtSvidOptions): Promise<JwtSvid> {
+  if (typeof options?.audience !== 'string' || options.audience === '' || !Array.isArray(options.bundles)) {
+    throw new MeshwardError('ERR_OPTION_INVALID', 'verifyJwtSvid needs an audience and a list of bundles');
+  }
+  try {
+    return await verify(token, options);
+  } catch (cause) {
+    // No cause is attached, as jose's errors carry the token's claims.
+    throw invalidSvid(printable(`the JWT-SVID is not valid: ${messageOf(cause)}`));
+  }
+}
+
+async function verify(token: string, { audience, bundles, clockSkewSeconds = 0 }: JwtSvidOptions): Promise<JwtSvid> {
+  const { createLocalJWKSet, decodeJwt, decodeProtectedHeader, errors, jwtVerify } = await import('jose');
+  if (typeof token !== 'string') throw new Error('it is not a string');
+  if (token.length > MAX_TOKEN_LENGTH) throw new Error(`it is longer than ${MAX_TOKEN_LENGTH} bytes`);
+  const { sub } = decodeJwt(token);
+  if (!TYPES.includes(decodeProtectedHeader(token).typ)) throw new Error('its "typ" must be JWT or JOSE');
+  if (typeof sub !== 'string') throw new Error('it has no "sub" claim');
+  const id = workloadIdOf(sub);
+  const keys = bundles.flatMap((bundle) => (bundle.trustDomain === id.trustDomain ? (bundle.jwtKeys as JWK[]) : []));
+  if (keys.length === 0) throw new Error(`we hold no JWT keys for ${id.trustDomain}`);
+
+  const rules = { algorithms: ALGORITHMS, audience, requiredClaims: ['exp'], clockTolerance: clockSkewSeconds };
+  const svidOf = ({ payload }: { payload: JWTPayload }): JwtSvid => ({
+    id,
+    claims: payload,
+    expiresAt: new Date(Number(payload.exp) * 1000),
+  });
+  try {
+    return svidOf(await jwtVerify(token, createLocalJWKSet({ keys }), rules));
+  } catch (error) {
+    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
+    // A token need not name its key.
+    for await (const key of error) {
+      try {
+        return svidOf(await jwtVerify(token, key, rules));
+      } catch (refusal) {
+        if (!(refusal instanceof errors.JWSSignatureVerificationFailed)) throw refusal;
+      }
+    }
+    throw new errors.JWSSignatureVerificationFailed();
+  }
+}
