@@ -35,7 +35,11 @@ export function stringMatch(field: Field): StringMatch {
   const given = message(field, STRING_MATCHER);
   const [kind, pattern] = choice(field, STRING_PATTERNS, given);
   const ignoreCase = given.ignoreCase?.boolean() ?? false;
-  if (kind === 'safeRegex') return regexMatch(pattern);
+  if (kind === 'safeRegex') {
+    if (ignoreCase)
+      given.ignoreCase?.fail('has no effect on safe_regex, and Envoy refuses it; start the regex with (?i)');
+    return regexMatch(pattern);
+  }
   if (kind === 'custom') return refuseExtension(pattern);
   return literal(kind, kind === 'exact' ? pattern.string() : pattern.nonEmptyString(), ignoreCase);
 }

@@ -1,7 +1,7 @@
 import type { ClaimAttribute, ClaimType, Condition } from '../../rules/tree.js';
-import { anyOf, not, stringTest } from '../conditions.js';
+import { anyOf, not, present, stringTest } from '../conditions.js';
 import type { Field } from '../field.js';
-import { isRbacResult, JWT_FILTER, neverSet, RBAC_RESULT_UNSUPPORTED } from '../metadata.js';
+import { ATTRIBUTES_FILTER, isRbacResult, JWT_FILTER, neverSet, RBAC_RESULT_UNSUPPORTED } from '../metadata.js';
 import { quote } from '../nearest.js';
 import type { Warn } from '../problems.js';
 import { originOf, stringMatch } from './matchers.js';
@@ -38,21 +38,32 @@ export function readMetadataMatcher(field: Field): { filter: string; path: strin
   };
 }
 
-/** The only metadata that a call has here is a verified token's payload. */
+/** The only metadata that a call has here is a verified token's payload, and the application's own attributes. */
 export function metadataCondition(field: Field, tokens: TokenMetadata, warn: Warn): Condition {
   const { filter, path: keys, value, invert } = readMetadataMatcher(field);
   const [key = '', ...path] = keys;
+  const origin = originOf(field, undefined, `metadata[${filter}]${keys.map((name) => `[${name}]`).join('')}`);
+  const tested = (...tests: Condition[]): Condition => (invert ? not(anyOf(tests), origin) : anyOf(tests, origin));
+  if (filter === ATTRIBUTES_FILTER) {
+    return path.length === 0 ? tested(attributeCondition(value, key)) : field.fail("an attribute's path is one key");
+  }
   const test = valueCondition(value, { kind: 'claim', path, listDepth: 0 });
   if (isRbacResult(filter)) field.fail(RBAC_RESULT_UNSUPPORTED);
   if (filter === JWT_FILTER && tokens.otherKeys.has(key)) field.fail("a rule can test only a token's payload");
-  const isClaim = filter === JWT_FILTER && tokens.payloadKeys.has(key);
-  if (isClaim && tokens.payloadKeys.size > 1) {
+  if (filter !== JWT_FILTER || !tokens.payloadKeys.has(key)) {
+    warn(field.diagnostic(neverSet(`the metadata ${quote(`${filter}[${key}]`)}`)));
+    return tested();
+  }
+  if (tokens.payloadKeys.size > 1) {
     field.fail('a call has one set of claims, so all providers must have the same payload_in_metadata');
   }
-  if (!isClaim) warn(field.diagnostic(neverSet(`the metadata ${quote(`${filter}[${key}]`)}`)));
-  const origin = originOf(field, undefined, `metadata[${filter}]${keys.map((name) => `[${name}]`).join('')}`);
-  const tests = isClaim ? [test] : [];
-  return invert ? not(anyOf(tests), origin) : anyOf(tests, origin);
+  return tested(test);
+}
+
+function attributeCondition(field: Field, name: string): Condition {
+  const [kind, pattern] = choice(field, ['stringMatch', 'presentMatch']);
+  if (kind === 'stringMatch') return stringTest({ kind: 'custom', name }, stringMatch(pattern));
+  return anyOf(pattern.boolean() ? [present({ kind: 'custom', name })] : []);
 }
 
 function valueCondition(field: Field, attribute: ClaimAttribute): Condition {
