@@ -1,1 +1,2 @@
-export {};
+export type { Http2Options } from './http.js';
+export type { ClientOptions } from './options.js';

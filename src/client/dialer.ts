@@ -1,0 +1,182 @@
+import type { X509Certificate } from 'node:crypto';
+import { isIP, type Socket } from 'node:net';
+import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
+import { MeshwardError, printable } from '../errors.js';
+import type { Identity } from '../identity/identity-source.js';
+import type { PeerMatch, Upstream } from '../sources/snapshot.js';
+import type { TrustStore, VerifiedPeer } from '../spiffe/trust-store.js';
+import { presentedChain } from '../spiffe/x509-svid.js';
+import type { Address, Expectations } from './options.js';
+import { UpstreamIndex } from './upstreams.js';
+
+/** What the workload holds now. */
+export interface ClientState {
+  readonly identity: Identity | undefined;
+  readonly trust: TrustStore | undefined;
+  readonly upstreams: readonly Upstream[];
+  /** For services that are dialled by their name alone. Defaults to the one in our SPIFFE ID. */
+  readonly namespace?: string | undefined;
+}
+
+/** One connection that a client wants. */
+export interface Dial {
+  readonly address: Address;
+  readonly expected: Expectations;
+  readonly protocol: keyof typeof ALPN;
+  /** Why this connection may not be plaintext, whatever the mesh says. */
+  readonly needsTls: string | undefined;
+}
+
+interface MutualTls {
+  readonly identity: Identity;
+  readonly trust: TrustStore;
+  readonly serverName: string | undefined;
+  /** Empty accepts our own trust domain, and those that we hold a named bundle for. */
+  readonly serverIds: readonly PeerMatch[];
+}
+
+/** A sidecar picks its filter chain by the first name, and then selects the last. */
+const ALPN = { h2: ['istio-h2', 'istio', 'h2'], 'http/1.1': ['istio-http/1.1', 'istio', 'http/1.1'] };
+/** Istio's default `connectTimeout`. */
+const HANDSHAKE_TIMEOUT_MS = 10_000;
+
+/** Secures outgoing connections with the certificate, roots and mesh config of the moment. */
+export class Dialer {
+  /** Each open connection, and a check that throws if it could not be made today. */
+  readonly #open = new Map<Socket, () => void>();
+  #index = new UpstreamIndex([]);
+  #context: { readonly identity: Identity; readonly trust: TrustStore; readonly value: SecureContext } | undefined;
+  #closed = false;
+
+  constructor(
+    private readonly state: () => ClientState,
+    private readonly handshakeTimeoutMs = HANDSHAKE_TIMEOUT_MS,
+  ) {}
+
+  /** Throws, before it asks for the socket, if the connection may not be made. TLS holds writes until the server passes. */
+  dial(dial: Dial, openSocket: () => Socket): Socket {
+    const tls = this.#plan(dial);
+    if (tls) return this.#secure(dial, tls, openSocket);
+    return this.#track(openSocket(), () => {
+      if (this.#plan(dial)) throw unexpected(`the mesh now asks for mTLS to ${describe(dial)}`);
+    });
+  }
+
+  recheck(): void {
+    for (const [socket, check] of this.#open) {
+      try {
+        check();
+      } catch (fault) {
+        socket.destroy(fault as Error);
+      }
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const socket of this.#open.keys()) socket.destroy();
+  }
+
+  /** Undefined means plaintext. */
+  #plan(dial: Dial): MutualTls | undefined {
+    if (this.#closed) throw new MeshwardError('ERR_CLOSED', 'the ward is closed');
+    const { identity, trust, upstreams, namespace = namespaceOf(identity) } = this.state();
+    const { address, expected, needsTls } = dial;
+    if (this.#index.upstreams !== upstreams) this.#index = new UpstreamIndex(upstreams);
+    const upstream = this.#index.find(expected.service ?? address, expected.subset, namespace);
+    const serverIds = expected.serverIds ?? upstream?.acceptedPeers;
+    if (!serverIds) throw invalid(`the mesh's config does not say who serves ${describe(dial)}; pass serverId`);
+    if (!expected.serverIds && upstream?.mtls === 'never') {
+      if (!needsTls) return undefined;
+      throw invalid(`the mesh uses no mTLS for ${describe(dial)}, and ${needsTls}; pass serverId to insist on mTLS`);
+    }
+    if (!identity || !trust) throw new MeshwardError('ERR_SVID_INVALID', 'this workload has no certificate to present');
+    const serverName = expected.serverName ?? (upstream?.sni || hostName(expected.service ?? address));
+    return { identity, trust, serverName, serverIds };
+  }
+
+  #secure(dial: Dial, tls: MutualTls, openSocket: () => Socket): TLSSocket {
+    const secureContext = this.#contextOf(tls);
+    let server: { readonly chain: X509Certificate[]; readonly notAfter: Date } | undefined;
+    const verify = (chain: X509Certificate[], now?: number): VerifiedPeer => {
+      const current = this.#plan(dial);
+      if (!current) throw unexpected(`the mesh no longer uses mTLS for ${describe(dial)}`);
+      if (current.identity.spiffeId !== tls.identity.spiffeId) throw unexpected("this workload's own ID has changed");
+      return verifyServer(chain, current, now);
+    };
+    // No session is ever offered: Node skips `checkServerIdentity` when it resumes one.
+    const socket = connect({
+      socket: openSocket(),
+      secureContext,
+      servername: tls.serverName,
+      ALPNProtocols: ALPN[dial.protocol],
+      rejectUnauthorized: true,
+      checkServerIdentity(_, certificate) {
+        try {
+          const chain = presentedChain(certificate);
+          server = { chain, notAfter: verify(chain).notAfter };
+          return undefined;
+        } catch (fault) {
+          return fault as Error;
+        }
+      },
+    });
+    const timer = setTimeout(() => {
+      const message = `no TLS handshake with ${describe(dial)} within ${this.handshakeTimeoutMs} ms`;
+      socket.destroy(new MeshwardError('ERR_SOURCE_UNAVAILABLE', message));
+    }, this.handshakeTimeoutMs).unref();
+    for (const event of ['secureConnect', 'close']) socket.once(event, () => clearTimeout(timer));
+    // As with a sidecar, a connection outlives the certificates that it began with.
+    return this.#track(socket, () => server && verify(server.chain, Math.min(Date.now(), +server.notAfter - 1)));
+  }
+
+  #contextOf({ identity, trust }: MutualTls): SecureContext {
+    if (Date.now() >= +identity.notAfter) {
+      throw new MeshwardError('ERR_SVID_INVALID', `this workload's certificate for ${identity.spiffeId} has expired`);
+    }
+    if (this.#context?.identity !== identity || this.#context.trust !== trust) {
+      const own = { cert: identity.certificateChain, key: identity.privateKey };
+      const value = createSecureContext({ ...trust.tlsOptions, ...own, minVersion: 'TLSv1.2' });
+      this.#context = { identity, trust, value };
+    }
+    return this.#context.value;
+  }
+
+  #track<Kind extends Socket>(socket: Kind, check: () => void): Kind {
+    this.#open.set(socket, check);
+    // An idle socket may have no other listener when `recheck` ends it.
+    return socket.on('error', () => {}).once('close', () => this.#open.delete(socket));
+  }
+}
+
+function verifyServer(chain: X509Certificate[], { trust, serverIds }: MutualTls, now?: number): VerifiedPeer {
+  const accepts = (id: unknown): boolean => serverIds.some((match) => passes(String(id), match));
+  return trust.verifyPeer(chain, { role: 'server', now, accepts: serverIds.length > 0 ? accepts : undefined });
+}
+
+function passes(id: string, { kind, text }: PeerMatch): boolean {
+  if (kind === 'prefix') return id.startsWith(text);
+  if (kind === 'suffix') return id.endsWith(text);
+  return kind === 'contains' ? id.includes(text) : id === text;
+}
+
+function namespaceOf(identity: Identity | undefined): string | undefined {
+  return identity && /^spiffe:\/\/[^/]+\/ns\/([^/]+)\//.exec(identity.spiffeId)?.[1];
+}
+
+/** SNI holds neither an address nor a final dot. */
+function hostName({ host }: Address): string | undefined {
+  return isIP(host) ? undefined : host.replace(/\.$/, '');
+}
+
+function describe({ address, expected: { service = address, subset } }: Dial): string {
+  return printable(`${service.host}:${service.port}${subset && ` (subset ${subset})`}`);
+}
+
+function invalid(message: string): MeshwardError {
+  return new MeshwardError('ERR_OPTION_INVALID', message);
+}
+
+function unexpected(message: string): MeshwardError {
+  return new MeshwardError('ERR_PEER_UNEXPECTED', message);
+}

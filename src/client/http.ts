@@ -1,0 +1,51 @@
+import type { Agent, ClientRequestArgs } from 'node:http';
+import { connect, Socket } from 'node:net';
+import type { Dial, Dialer } from './dialer.js';
+import type { Expectations } from './options.js';
+
+/** For `http2.connect`. */
+export interface Http2Options {
+  readonly createConnection: (authority: URL) => Socket;
+}
+
+/** The config for a host outside the mesh also says "no mTLS": there the application's own TLS is meant to serve. */
+const HTTPS_NEEDS_TLS = 'an https: URL is never fetched in plaintext';
+
+/** Makes an agent dial through the mesh. A request's own TLS options are not read, so none can weaken the check. */
+export function meshAgent<Kind extends Agent>(agent: Kind, dialer: Dialer, expected: Expectations): Kind {
+  const needsTls = 'protocol' in agent && agent.protocol === 'https:' ? HTTPS_NEEDS_TLS : undefined;
+  const createConnection = (request: ClientRequestArgs, done: (error: Error) => void): Socket | undefined => {
+    const { socketPath, lookup, family, hints, localAddress, localPort } = request;
+    const address = { host: request.host ?? 'localhost', port: Number(request.port) };
+    const route = socketPath ? { path: socketPath } : { ...address, lookup, family, hints, localAddress, localPort };
+    try {
+      return dialer.dial({ address, expected, protocol: 'http/1.1', needsTls }, () => connect(route).setNoDelay());
+    } catch (fault) {
+      done(fault as Error);
+      return undefined;
+    }
+  };
+  return Object.assign(agent, { createConnection });
+}
+
+export function http2Options(dialer: Dialer, expected: Expectations): Http2Options {
+  return {
+    createConnection({ protocol, hostname, port }) {
+      const isHttps = protocol === 'https:';
+      const address = { host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || (isHttps ? 443 : 80)) };
+      const dial: Dial = { address, expected, protocol: 'h2', needsTls: isHttps ? HTTPS_NEEDS_TLS : undefined };
+      try {
+        return dialer.dial(dial, () => connect(address).setNoDelay());
+      } catch (fault) {
+        return failingSocket(fault as Error);
+      }
+    },
+  };
+}
+
+/** Callers expect a connection's faults as events on the session, not thrown from `http2.connect`. */
+function failingSocket(fault: Error): Socket {
+  const socket = Object.assign(new Socket(), { connecting: true });
+  process.nextTick(() => socket.destroy(fault));
+  return socket;
+}
