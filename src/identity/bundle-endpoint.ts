@@ -4,13 +4,14 @@ import { Backoff } from '../network/backoff.js';
 import { describeUrl, fetchBytes, parseHttpUrl } from '../network/http.js';
 import type { TrustBundle } from '../spiffe/bundle.js';
 import { type BundleDocument, parseBundles, parseSpiffeBundle } from '../spiffe/bundle-format.js';
+import { MAX_INPUT_BYTES } from '../spiffe/pem.js';
 import { parseTrustDomain, SpiffeId } from '../spiffe/spiffe-id.js';
 import { TrustStore } from '../spiffe/trust-store.js';
 import { presentedChain } from '../spiffe/x509-svid.js';
 import { startTask } from '../watch/subscription-task.js';
 import { onlyChanges } from './only-changes.js';
 import { checkOptions, invalidOption, oneOf, PATH, POSITIVE_INTEGER, required, TEXT } from './options.js';
-import { MAX_INPUT_BYTES, readSmallFile, webPkiOptions } from './read-file.js';
+import { readSmallFile, webPkiOptions } from './read-file.js';
 import type { TrustSource } from './trust-source.js';
 
 const REFRESH_SECONDS = { usual: 300, least: 1, most: 86_400 };

@@ -2,6 +2,7 @@ import { MeshwardError, printable } from '../errors.js';
 import { parseBundles } from '../spiffe/bundle-format.js';
 import { parseTrustDomain } from '../spiffe/spiffe-id.js';
 import { type WatchTiming, watchFiles } from '../watch/files.js';
+import { onlyChanges } from './only-changes.js';
 import { checkOptions, PATH, required, TEXT, WATCH_TIMING } from './options.js';
 import { readSmallFile } from './read-file.js';
 import type { TrustSource } from './trust-source.js';
@@ -28,6 +29,6 @@ export function bundleFile(options: BundleFileOptions): TrustSource {
   };
   return {
     description: `a trust bundle in ${printable(path)}`,
-    watch: (subscriber) => watchFiles({ paths: [path], read, settleMs, pollMs }, subscriber),
+    watch: (subscriber) => watchFiles({ paths: [path], read, settleMs, pollMs }, onlyChanges(subscriber)),
   };
 }

@@ -1,4 +1,4 @@
-import { createHash, type KeyObject } from 'node:crypto';
+import type { KeyObject } from 'node:crypto';
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { Backoff } from '../network/backoff.js';
 import { type ChannelOptions, checkServerOptions } from '../network/grpc-channel.js';
@@ -117,11 +117,10 @@ function explained(error: unknown, { token, tokenFile }: ChannelOptions, held: I
 /** Calls back when a file's content changes. A fault in it shows at the next request, which reads it too. */
 function onChange(path: string | undefined, changed: () => void): Subscription | undefined {
   if (path === undefined) return undefined;
-  let last: string | undefined;
+  let last: Buffer | undefined;
   const update = (content: Buffer): void => {
-    const digest = createHash('sha256').update(content).digest('base64');
-    if (last !== undefined && digest !== last) changed();
-    last = digest;
+    if (last && !content.equals(last)) changed();
+    last = content;
   };
   return watchFiles({ paths: [path], read: () => readSmallFile(path) }, { update, error() {} });
 }

@@ -1,11 +1,14 @@
-import { printable } from '../errors.js';
+import { messageOf, printable } from '../errors.js';
+import type { RevocationList, TrustBundle } from '../spiffe/bundle.js';
 import { parseBundles } from '../spiffe/bundle-format.js';
 import { invalidSvid } from '../spiffe/certificate.js';
 import { parseCertificates, parsePrivateKey } from '../spiffe/pem.js';
 import { parseTrustDomain } from '../spiffe/spiffe-id.js';
 import { leadsTo } from '../spiffe/trust-store.js';
 import { type WatchTiming, watchFiles } from '../watch/files.js';
+import type { Subscriber } from '../watch/subscription.js';
 import type { Identity, IdentitySource } from './identity-source.js';
+import { digestOf } from './only-changes.js';
 import { checkOptions, PATH, required, TEXT, WATCH_TIMING } from './options.js';
 import { identityOf } from './own-svid.js';
 import { readSmallFile } from './read-file.js';
@@ -25,6 +28,12 @@ export interface IdentityFilesOptions extends WatchTiming {
   readonly trustDomain?: string | undefined;
 }
 
+type Reading = [
+  own: PromiseSettledResult<Identity>,
+  bundles: PromiseSettledResult<TrustBundle[]>,
+  lists: PromiseSettledResult<RevocationList[]>,
+];
+
 /** An identity from files, read again whenever they change. */
 export function identityFiles(options: IdentityFilesOptions): IdentitySource {
   const file = required(PATH);
@@ -39,36 +48,62 @@ export function identityFiles(options: IdentityFilesOptions): IdentitySource {
   const { cert, key, roots, crl, settleMs, pollMs } = options;
   const trustDomain = options.trustDomain === undefined ? undefined : parseTrustDomain(options.trustDomain);
 
-  const read = async (): Promise<Identity> =>
-    identityOf(
-      parseCertificates(await readSmallFile(cert), cert),
-      parsePrivateKey(await readSmallFile(key), key),
-      withRevocations(
-        parseBundles(await readSmallFile(roots), roots, trustDomain),
-        crl ? await readRevocationFile(crl) : [],
-      ),
-    );
-
+  const read = (): Promise<Reading> =>
+    Promise.allSettled([
+      readOwnSvid(cert, key),
+      readSmallFile(roots).then((bytes) => parseBundles(bytes, roots, trustDomain)),
+      crl ? readRevocationFile(crl) : [],
+    ]);
+  const paths = [cert, key, roots, ...(crl ? [crl] : [])];
   return {
     description: `a certificate in ${printable(cert)}`,
-    watch(subscriber) {
-      let last: Identity | undefined;
-      const update = (next: Identity): void => {
-        const x509Roots = next.bundles.flatMap((bundle) => bundle.x509Roots);
-        const works = ({ certificateChain, notAfter }: Identity) =>
-          notAfter.getTime() > Date.now() && leadsTo(certificateChain, x509Roots);
-        // A chain that is cut off, or that comes before its root, must not displace one that works.
-        // The roots apply all the same, so that removing one never waits.
-        const chosen = last && !works(next) && works(last) ? { ...last, bundles: next.bundles } : next;
-        subscriber.update(chosen);
-        last = chosen;
-        if (chosen !== next) throw invalidSvid(printable(`the chain in ${cert} leads to no root in ${roots}`));
-      };
-      const error = (fault: Error) => subscriber.error(fault);
-      return watchFiles(
-        { paths: [cert, key, roots, ...(crl ? [crl] : [])], read, settleMs, pollMs },
-        { update, error },
-      );
-    },
+    watch: (subscriber) => watchFiles({ paths, read, settleMs, pollMs }, keepingLastGood(options, subscriber)),
   };
+}
+
+async function readOwnSvid(cert: string, key: string): Promise<Identity> {
+  const chain = parseCertificates(await readSmallFile(cert), cert);
+  const privateKey = parsePrivateKey(await readSmallFile(key), key);
+  try {
+    return identityOf(chain, privateKey, []);
+  } catch (cause) {
+    throw invalidSvid(printable(`${cert}: ${messageOf(cause)}`), cause);
+  }
+}
+
+/** Each part keeps its own last good value: a broken key must not hold up a revocation, nor a broken list a renewal. */
+function keepingLastGood(files: IdentityFilesOptions, subscriber: Subscriber<Identity>): Subscriber<Reading> {
+  let last: { own: Identity; bundles: TrustBundle[]; lists: RevocationList[]; digest: string } | undefined;
+  let wasFaulty = false;
+  return {
+    update(reading) {
+      const faults = reading.flatMap((part) => (part.status === 'rejected' ? [part.reason] : []));
+      let own = valueOr(reading[0], last?.own);
+      const bundles = valueOr(reading[1], last?.bundles);
+      const lists = valueOr(reading[2], last?.lists);
+      if (!own || !bundles || !lists) throw faults[0];
+      // A chain that is cut off, or that comes before its root, must not displace one that works.
+      if (last && !works(own, bundles) && works(last.own, bundles)) {
+        own = last.own;
+        faults.push(invalidSvid(printable(`the chain in ${files.cert} leads to no root in ${files.roots}`)));
+      }
+      const identity = { ...own, bundles: withRevocations(bundles, lists) };
+      const digest = digestOf(identity);
+      // The same again is news only when it says that a fault is over.
+      if (digest !== last?.digest || (wasFaulty && faults.length === 0)) subscriber.update(identity);
+      last = { own, bundles, lists, digest };
+      wasFaulty = faults.length > 0;
+      if (wasFaulty) throw faults[0];
+    },
+    error: (fault) => subscriber.error(fault),
+  };
+}
+
+function valueOr<Value>(part: PromiseSettledResult<Value>, fallback: Value | undefined): Value | undefined {
+  return part.status === 'fulfilled' ? part.value : fallback;
+}
+
+function works({ certificateChain, notAfter }: Identity, bundles: readonly TrustBundle[]): boolean {
+  const roots = bundles.flatMap((bundle) => bundle.x509Roots);
+  return notAfter.getTime() > Date.now() && leadsTo(certificateChain, roots);
 }

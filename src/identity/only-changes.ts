@@ -9,9 +9,7 @@ export function onlyChanges<Value>(subscriber: Subscriber<Value>): Subscriber<Va
   let last: string | undefined;
   return {
     update(value) {
-      // A certificate's JSON is its PEM.
-      const json = JSON.stringify([value], (_name, each) => (each instanceof Set ? [...each] : each));
-      const digest = createHash('sha256').update(json).digest('base64');
+      const digest = digestOf(value);
       if (digest !== last) subscriber.update(value);
       last = digest;
     },
@@ -20,4 +18,10 @@ export function onlyChanges<Value>(subscriber: Subscriber<Value>): Subscriber<Va
       subscriber.error(error);
     },
   };
+}
+
+/** Equal for equal identities or bundles. A certificate's JSON is its PEM. */
+export function digestOf(value: unknown): string {
+  const json = JSON.stringify([value], (_name, each) => (each instanceof Set ? [...each] : each));
+  return createHash('sha256').update(json).digest('base64');
 }

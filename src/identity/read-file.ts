@@ -1,10 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import type { ConnectionOptions } from 'node:tls';
 import { MeshwardError, messageOf, printable } from '../errors.js';
-import { parseCertificates } from '../spiffe/pem.js';
-
-/** For certificates, keys, tokens and bundles, from a file or a server. */
-export const MAX_INPUT_BYTES = 4 * 1024 * 1024;
+import { MAX_INPUT_BYTES, parseCertificates } from '../spiffe/pem.js';
 
 export async function readSmallFile(path: string): Promise<Buffer> {
   try {

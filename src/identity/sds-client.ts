@@ -18,11 +18,22 @@ export interface SdsSettings {
   readonly rootsName: string;
 }
 
+/**
+ * SPIRE keeps trust domains apart only for Envoy 1.18 or later, and only if its config or the node does not turn that
+ * off. To any other client it sends one merged list, under which each domain could forge the others.
+ */
+const node = () => ({
+  id: hostname(),
+  cluster: 'meshward',
+  userAgentName: 'meshward',
+  userAgentBuildVersion: { version: { majorNumber: 1, minorNumber: 18 } },
+  metadata: { disable_spiffe_cert_validation: false },
+});
+
 export function watchSecrets(settings: SdsSettings, subscriber: Subscriber<Identity>): Subscription {
   const { channel, certificateName, rootsName } = settings;
   return startTask(onlyChanges(subscriber), async ({ signal, update, report }) => {
     const gate = new RevocationGate({ update, error: report });
-    const node = () => ({ id: hostname(), cluster: 'meshward', userAgentName: 'meshward' });
     const stream = new DiscoveryStream({ channel, method: STREAM_SECRETS, node, onError: report });
     let held: { own?: Identity | undefined; roots?: Roots | undefined } = {};
 

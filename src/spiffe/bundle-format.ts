@@ -2,7 +2,7 @@
 import { createPublicKey, type JsonWebKey, type X509Certificate } from 'node:crypto';
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import type { TrustBundle } from './bundle.js';
-import { asciiOf, type Encoded, parseCertificates } from './pem.js';
+import { asciiOf, checkSize, type Encoded, parseCertificates } from './pem.js';
 import { parseRevocationLists } from './revocation-list.js';
 import { parseTrustDomain } from './spiffe-id.js';
 
@@ -101,6 +101,7 @@ function publicPartOf(key: JsonWebKey): JsonWebKey {
 }
 
 function parseJson(input: Encoded): unknown {
+  checkSize(input);
   const text = asciiOf(input);
   let json: unknown;
   try {

@@ -91,8 +91,9 @@ export function extensionsOf(list: Der | undefined): Map<string, Extension> {
 export function splitDer(bytes: Buffer): Buffer[] {
   const values: Buffer[] = [];
   for (let start = 0; start < bytes.length; ) {
-    const lengthByte = bytes.readUInt8(start + 1);
+    const lengthByte = bytes[start + 1] ?? 0;
     const width = lengthByte & 0x80 ? lengthByte & 0x7f : 0;
+    if (width > 4 || start + 2 + width > bytes.length) throw malformed();
     const end = start + 2 + width + (width ? bytes.readUIntBE(start + 2, width) : lengthByte);
     if (end > bytes.length) throw malformed();
     values.push(bytes.subarray(start, end));

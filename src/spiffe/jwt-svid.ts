@@ -31,6 +31,10 @@ export async function verifyJwtSvid(token: string, options: JwtSvidOptions): Pro
   if (typeof options?.audience !== 'string' || options.audience === '' || !Array.isArray(options.bundles)) {
     throw new MeshwardError('ERR_OPTION_INVALID', 'verifyJwtSvid needs an audience and a list of bundles');
   }
+  const { clockSkewSeconds = 0 } = options;
+  if (!Number.isFinite(clockSkewSeconds) || clockSkewSeconds < 0) {
+    throw new MeshwardError('ERR_OPTION_INVALID', 'verifyJwtSvid: clockSkewSeconds must be a number, 0 or more');
+  }
   try {
     return await verify(token, options);
   } catch (cause) {

@@ -12,11 +12,17 @@ interface PemBlock {
   readonly der: Buffer;
 }
 
+/** For certificates, keys, revocation lists and bundles, from a file or a server. */
+export const MAX_INPUT_BYTES = 4 * 1024 * 1024;
+
 const KEY_FORMATS = new Map<string, 'pkcs8' | 'pkcs1' | 'sec1'>([
   ['PRIVATE KEY', 'pkcs8'],
   ['RSA PRIVATE KEY', 'pkcs1'],
   ['EC PRIVATE KEY', 'sec1'],
 ]);
+
+/** These hold certificates too, which skipping them would drop without a word. */
+const FOREIGN_LABELS = ['TRUSTED CERTIFICATE', 'X509 CERTIFICATE', 'PKCS7', 'CMS'];
 
 /** One certificate or more. `what` names the input in errors. */
 export function parseCertificates(input: Encoded, what: string, code: ErrorCode = 'ERR_SVID_INVALID'): Certificates {
@@ -32,8 +38,9 @@ export function parseCertificates(input: Encoded, what: string, code: ErrorCode 
 
 export function parsePrivateKey(input: Encoded, what: string): KeyObject {
   try {
-    const blocks = isDer(input) ? [{ label: 'PRIVATE KEY', der: Buffer.from(input) }] : pemBlocksOf(input);
-    const [block, ...more] = blocks.filter(({ label }) => label.endsWith('PRIVATE KEY'));
+    checkSize(input);
+    if (isDer(input)) return derPrivateKey(Buffer.from(input));
+    const [block, ...more] = pemBlocksOf(input).filter(({ label }) => label.endsWith('PRIVATE KEY'));
     if (!block) throw new Error('it holds no private key');
     if (more.length > 0) throw new Error('it holds more than one private key');
     const type = KEY_FORMATS.get(block.label);
@@ -44,12 +51,39 @@ export function parsePrivateKey(input: Encoded, what: string): KeyObject {
   }
 }
 
+export function checkSize(input: Encoded): void {
+  if (input.length > MAX_INPUT_BYTES) throw new Error(`it is larger than ${MAX_INPUT_BYTES} bytes`);
+}
+
+function derPrivateKey(der: Buffer): KeyObject {
+  refusePkcs12(der);
+  for (const type of KEY_FORMATS.values()) {
+    try {
+      return createPrivateKey({ key: der, format: 'der', type });
+    } catch {
+      // DER has no label to say which form it is.
+    }
+  }
+  throw new Error('it is not an unencrypted private key in PKCS #8, PKCS #1 or SEC 1 form');
+}
+
+/** A PFX is a SEQUENCE that opens with its version, 3. */
+function refusePkcs12(der: Buffer): void {
+  if (der.subarray(2, 8).includes(Buffer.of(0x02, 0x01, 0x03, 0x30)))
+    throw new Error('it is PKCS #12: convert it to PEM');
+}
+
 /** The PEM blocks with this label, or else DER values written one after another. */
 export function derValuesOf(input: Encoded, label: string): Buffer[] {
-  if (isDer(input)) return splitDer(Buffer.from(input));
-  return pemBlocksOf(input)
-    .filter((block) => block.label === label)
-    .map((block) => block.der);
+  checkSize(input);
+  if (isDer(input)) {
+    refusePkcs12(Buffer.from(input));
+    return splitDer(Buffer.from(input));
+  }
+  const blocks = pemBlocksOf(input);
+  const foreign = blocks.find((block) => FOREIGN_LABELS.includes(block.label));
+  if (foreign) throw new Error(`its ${foreign.label} block must be converted to plain PEM`);
+  return blocks.filter((block) => block.label === label).map((block) => block.der);
 }
 
 export function formatPem(label: string, der: Buffer): string {
@@ -78,6 +112,8 @@ function isDer(input: Encoded): input is Uint8Array {
 function pemBlocksOf(input: Encoded): PemBlock[] {
   const text = asciiOf(input);
   if (text.trim() === '') throw new Error('it is empty');
+  // "-----BEGIN" in base64, as a Kubernetes Secret shows it.
+  if (text.trimStart().startsWith('LS0tLS1CRUdJT')) throw new Error('it is PEM encoded once more in base64: decode it');
   const [, ...sections] = text.split('-----BEGIN ');
   const cutOff = new Error('a PEM block is cut off or damaged');
   if (/(?:^|\n)-{1,5}$|-----B[EGIN]{0,4}$/.test(text.slice(-12))) throw cutOff;

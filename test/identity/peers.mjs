@@ -1,0 +1,37 @@
+import { once } from 'node:events';
+import tls from 'node:tls';
+import { TrustStore } from '#dist/spiffe/trust-store';
+import { presentedChain } from '#dist/spiffe/x509-svid';
+import { certificatesIn } from '../support/pki.mjs';
+
+/** The ID under which a holder of this identity, and these further bundles, lets an SVID in. Throws if it does not. */
+export function admit(identity, { cert }, bundles = []) {
+  const store = new TrustStore([...identity.bundles, ...bundles], identity);
+  return String(store.verifyPeer(certificatesIn(cert), { role: 'client' }).id);
+}
+
+/** A real mutual handshake between two identities. Gives the ID that each saw, or rejects. */
+export async function handshake(serverIdentity, clientIdentity) {
+  const sideOf = (identity, role) => {
+    const store = new TrustStore(identity.bundles, identity);
+    return {
+      options: { ...store.tlsOptions, cert: identity.certificateChain, key: identity.privateKey },
+      peerOf: (socket) => String(store.verifyPeer(presentedChain(socket.getPeerCertificate(true)), { role }).id),
+    };
+  };
+  const [serving, calling] = [sideOf(serverIdentity, 'client'), sideOf(clientIdentity, 'server')];
+  const server = tls.createServer({ ...serving.options, requestCert: true }).listen(0, '127.0.0.1');
+  server.on('tlsClientError', (error) => server.emit('error', error));
+  await once(server, 'listening');
+  const { address: host, port } = server.address();
+  const client = tls.connect({ ...calling.options, host, port, checkServerIdentity() {} });
+  try {
+    return await Promise.all([
+      once(client, 'secureConnect').then(() => calling.peerOf(client)),
+      once(server, 'secureConnection').then(([socket]) => serving.peerOf(socket.on('error', () => {}).resume())),
+    ]);
+  } finally {
+    client.on('error', () => {}).destroy();
+    server.on('error', () => {}).close();
+  }
+}
