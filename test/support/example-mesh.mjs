@@ -2,6 +2,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { gunzipSync } from 'node:zlib';
+import { messageType } from '#dist/xds/protos';
 
 export const FIXTURES = fileURLToPath(new URL('../fixtures/istiod/', import.meta.url));
 
@@ -31,6 +33,34 @@ export function examplePolicies(jwks) {
   const folder = join(FIXTURES, 'policies');
   return readdirSync(folder).map((name) => readFileSync(join(folder, name), 'utf8').replaceAll("'KEYS'", `'${jwks}'`));
 }
+
+/** The policies that istiod held when it sent the fixtures. */
+export function capturedPolicies() {
+  return examplePolicies(readFileSync(join(FIXTURES, 'jwks.json'), 'utf8').trim());
+}
+
+/** The resources of one kept response, such as `orders.sidecar`, each as the bytes that istiod sent. */
+export function captured(name) {
+  const bytes = gunzipSync(readFileSync(join(FIXTURES, `${name}.pb.gz`)));
+  const { resources } = messageType('envoy.service.discovery.v3.DiscoveryResponse').decode(bytes);
+  return resources.map(({ value }) => value);
+}
+
+/** How a workload introduces itself to istiod. `shape` is `sidecar` or `proxyless`. */
+export function nodeOf({ namespace, name, serviceAccount, ip, labels }, shape) {
+  return {
+    id: `sidecar~${ip}~${name}.${namespace}~${namespace}.svc.cluster.local`,
+    metadata: {
+      NAMESPACE: namespace,
+      SERVICE_ACCOUNT: serviceAccount,
+      INSTANCE_IPS: ip,
+      LABELS: labels,
+      ...(shape === 'proxyless' && { GENERATOR: 'grpc' }),
+    },
+  };
+}
+
+export const LISTENER_TEMPLATE = 'xds.istio.io/grpc/lds/inbound/%s';
 
 export function resource(kind, namespace, name, spec) {
   const group = /Auth/.test(kind) ? 'security' : 'networking';

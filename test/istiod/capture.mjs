@@ -1,0 +1,55 @@
+// Writes test/fixtures/istiod/*.pb.gz again, from what a running istiod sends.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { gzipSync } from 'node:zlib';
+import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
+import { messageType, typeUrlOf } from '#dist/xds/protos';
+import {
+  capturedPolicies,
+  DESTINATION_RULE,
+  FIXTURES,
+  LISTENER_TEMPLATE,
+  MESH_CONFIG,
+  nodeOf,
+  PROVIDER,
+  WORKLOADS,
+} from '../support/example-mesh.mjs';
+import { ISTIOD_VERSION, startIstiod } from './istiod.mjs';
+
+const LISTENER = 'envoy.config.listener.v3.Listener';
+const CLUSTER = 'envoy.config.cluster.v3.Cluster';
+
+test(`capture from istiod ${ISTIOD_VERSION}`, async (t) => {
+  const istiod = await startIstiod(t, {
+    policies: [...capturedPolicies(), DESTINATION_RULE],
+    workloads: [PROVIDER, ...Object.values(WORKLOADS)],
+    mesh: MESH_CONFIG,
+  });
+
+  async function capture(name, workload, shape, type, names) {
+    const channel = await istiod.connection(workload);
+    const values = await new Promise((resolve, onError) => {
+      const stream = new DiscoveryStream({ channel, method: ADS_METHOD, node: () => nodeOf(workload, shape), onError });
+      t.after(() => stream.close());
+      stream.subscribe(type, names, resolve);
+    });
+    const typeUrl = typeUrlOf(type);
+    const response = { typeUrl, resources: values.map((value) => ({ type_url: typeUrl, value })) };
+    const bytes = messageType('envoy.service.discovery.v3.DiscoveryResponse').encode(response).finish();
+    writeFileSync(join(FIXTURES, `${name}.${shape}.pb.gz`), gzipSync(bytes, { level: 9 }));
+  }
+
+  const clusters = [];
+  for (const workload of Object.values(WORKLOADS)) {
+    const { name, namespace, ip } = workload;
+    await capture(name, workload, 'sidecar', LISTENER, 'all');
+    if (!workload.ports) continue;
+    const ports = Object.keys(workload.ports);
+    const listeners = ports.map((port) => LISTENER_TEMPLATE.replace('%s', `${ip}:${port}`));
+    await capture(name, workload, 'proxyless', LISTENER, listeners);
+    clusters.push(...ports.map((port) => `outbound|${port}||${name}.${namespace}.svc.cluster.local`));
+  }
+  await capture('clusters', WORKLOADS.orders, 'sidecar', CLUSTER, 'all');
+  await capture('clusters', WORKLOADS.orders, 'proxyless', CLUSTER, clusters);
+});
