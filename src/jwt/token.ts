@@ -33,8 +33,8 @@ export function parseToken(found: string): Token | Rejected {
   if (found.length > MAX_TOKEN_LENGTH) return BAD_FORM;
   // A copy: a slice would keep its whole header alive in the cache.
   const text = Buffer.from(found).toString();
-  const [encodedHeader, encodedPayload, encodedSignature, extra] = text.split('.').filter(Boolean);
-  if (!encodedHeader || !encodedPayload || !encodedSignature || extra) return BAD_FORM;
+  const [encodedHeader, encodedPayload, signature, extra] = text.split('.').filter(Boolean);
+  if (!encodedHeader || !encodedPayload || !signature || extra) return BAD_FORM;
 
   if (!isBase64url(encodedHeader)) return rejection('Jwt header is an invalid Base64url encoded');
   const header = decodeObject(encodedHeader);
@@ -51,6 +51,8 @@ export function parseToken(found: string): Token | Rejected {
     const fault = claims[name] === undefined ? undefined : faultOf(claims[name]);
     if (fault) return rejection(`Jwt payload [${name}] field is not ${fault}`);
   }
+  // Envoy's decoder skips blanks.
+  const encodedSignature = signature.replace(/[ \t]/g, '');
   if (!isBase64url(encodedSignature)) return rejection('Jwt signature is an invalid Base64url encoded');
 
   const { iss = '', aud = [], nbf = 0, exp = 0 } = claims as RegisteredClaims;
