@@ -7,7 +7,7 @@ import { decodeText, type PolicyText } from './text.js';
 
 export const STANDARD_INPUT = '-';
 
-const POLICY_FILE_NAME = /\.(ya?ml|json)$/i;
+export const POLICY_FILE_NAME = /\.(ya?ml|json)$/i;
 const CHUNK_BYTES = 1 << 16;
 
 /** A file as it is stored. */

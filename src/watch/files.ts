@@ -7,6 +7,7 @@ import { startTask } from './subscription-task.js';
 
 /** A failed read is tried again after this many polls, in case the cause was not in the files. */
 const POLLS_BEFORE_RETRY = 10;
+export const DEFAULT_SETTLE_MS = 100;
 
 export interface WatchTiming {
   /** How long files must stay unchanged before they are read. Default 100. */
@@ -26,7 +27,7 @@ export interface FileWatch<Value> extends WatchTiming {
 
 /** Reads files once they have settled, and again after each change. Events only prompt a look; `stat` decides. */
 export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscriber<Value>): Subscription {
-  const { settleMs = 100, pollMs = 1000, includes = () => true } = options;
+  const { settleMs = DEFAULT_SETTLE_MS, pollMs = 1000, includes = () => true } = options;
   const paths = options.paths.map((path) => resolve(path));
 
   return startTask(subscriber, async (task) => {
