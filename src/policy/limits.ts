@@ -7,6 +7,8 @@ export const MAX_NESTING = 100;
 export const MAX_ALIASED_VALUES = 1_000_000;
 /** The parser holds a whole document, so this bounds its memory. 100,000 rules in Envoy's form have about 2,600,000. */
 export const MAX_DOCUMENT_ENTRIES = 4_000_000;
+/** Each ext_authz filter searches those before it. */
+export const MAX_FILTERS = 1000;
 
 export function limitExceeded(diagnostic: Diagnostic): MeshwardError {
   return new MeshwardError('ERR_LIMIT_EXCEEDED', formatDiagnostic(diagnostic));

@@ -1,4 +1,6 @@
+import assert from 'node:assert/strict';
 import { lowerTexts } from '#dist/policy/lower';
+import { interpret } from '#dist/rules/interpreter';
 
 /** Lowers YAML text, or documents given as data, and keeps the warnings. */
 export function lower(input, options = {}) {
@@ -31,4 +33,27 @@ export function envoyFilter(type, config, name = type) {
 
 export function rbacFilter(config) {
   return envoyFilter('http.rbac.v3.RBAC', config);
+}
+
+/** Decides requests by the interpreter. */
+export function decider(input, options, providers) {
+  const { ruleSet } = lower(input, options);
+  return (request) => interpret(ruleSet, request, providers);
+}
+
+/** Holds a policy to the requests that it must allow, and those that it must deny. */
+export function assertVerdicts(input, { allow = [], deny = [], options, providers }) {
+  const decide = decider(input, options, providers);
+  for (const request of allow) assert.equal(decide(request).allowed, true, `must allow ${JSON.stringify(request)}`);
+  for (const request of deny) assert.equal(decide(request).allowed, false, `must deny ${JSON.stringify(request)}`);
+}
+
+/** The error that refuses this input. */
+export function refusalOf(input, options) {
+  try {
+    lower(input, options);
+  } catch (error) {
+    return error;
+  }
+  return assert.fail('the input was accepted');
 }

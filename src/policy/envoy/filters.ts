@@ -2,7 +2,7 @@ import type { JwtAuthentication } from '../../rules/authentication.js';
 import type { Condition, PathSteps, RuleSet, Stage } from '../../rules/tree.js';
 import { anyOf } from '../conditions.js';
 import { Field, type Fields } from '../field.js';
-import { RuleCounter } from '../limits.js';
+import { limitExceeded, MAX_FILTERS, RuleCounter } from '../limits.js';
 import { nearestName, quote } from '../nearest.js';
 import { onceEach, readEach, type Warn } from '../problems.js';
 import { spaceDelimitedClaims } from '../tokens.js';
@@ -113,6 +113,8 @@ function open(filter: Field, routes: readonly Route[]): Opened {
 }
 
 function readChain(chain: readonly Opened[], warn: Warn): Filter[] {
+  const extra = chain[MAX_FILTERS];
+  if (extra) throw limitExceeded(extra.config.diagnostic('the chain is over the limit of 1,000 filters'));
   const counter = new RuleCounter();
   const [jwt, secondJwt] = chain.filter(({ kind }) => kind === 'jwt');
   secondJwt?.config.fail('only one jwt_authn filter is supported; put all the providers in it');
