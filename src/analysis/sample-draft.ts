@@ -3,7 +3,7 @@ import { viewRequest } from '../rules/attributes.js';
 import { holds } from '../rules/interpreter.js';
 import type { Request } from '../rules/request.js';
 import type { Condition, RuleSet, Test } from '../rules/tree.js';
-import { isPath, type Random, takesRepeats, valuesJoining, valuesNear } from './sample-values.js';
+import { isPath, type Random, takesRepeats, valueEnding, valuesJoining, valuesNear } from './sample-values.js';
 
 /** The keys that lead to one field of a request. */
 type Place = readonly string[];
@@ -58,8 +58,12 @@ function withSlot(draft: Draft, slot: Slot): Draft {
   return new Map(draft).set(JSON.stringify(slot.place), slot);
 }
 
-export function withValue(draft: Draft, test: Test, value: unknown): Draft {
-  return withSlot(draft, { place: placeOf(test), value });
+/** The draft with this value for the test's attribute, whole and as the end of the value that it has. */
+export function* withValue(draft: Draft, test: Test, value: unknown): Generator<Draft> {
+  const place = placeOf(test);
+  yield withSlot(draft, { place, value });
+  const ending = valueEnding(test, draft.get(JSON.stringify(place))?.value, value);
+  if (ending !== undefined && ending !== value) yield withSlot(draft, { place, value: ending });
 }
 
 /** An unremarkable plaintext call, which fills the fields that a rule says nothing of. */

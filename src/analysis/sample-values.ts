@@ -19,7 +19,6 @@ export function seededRandom(seed: number): Random {
 }
 
 const CLAIMS_OF_EACH_TYPE = [null, true, false, 1, 'x', '', ['x'], [], { x: 'x' }];
-const REGEX_SAMPLES = 4;
 /** Bytes that read well and that any protocol can carry come first. */
 const BYTES_BY_PREFERENCE = [...Buffer.from('xa0Z-./'), ...Array.from({ length: 256 }, (_, at) => (at + 0x21) & 0xff)];
 
@@ -58,6 +57,14 @@ export function valuesJoining(first: unknown, second: unknown): unknown[] {
   return [first + second, second + first, [first, second]];
 }
 
+/** The value as the end of `current`, so that a test of the end is tried on a text whose start passes another test. */
+export function valueEnding(test: Test, current: unknown, value: unknown): string | undefined {
+  if (test.kind !== 'string' || typeof current !== 'string' || typeof value !== 'string') return undefined;
+  if (test.match.kind === 'exact' || test.match.kind === 'prefix') return undefined;
+  const end = value.replace(/^spiffe:\/\/[^/]*/, '');
+  return current + (current.endsWith('/') ? end.replace(/^\//, '') : end);
+}
+
 function textsMatching(match: StringMatch, random: Random): ByteString[] {
   const text = utf8Bytes(match.text);
   switch (match.kind) {
@@ -71,7 +78,8 @@ function textsMatching(match: StringMatch, random: Random): ByteString[] {
       return [text, `x${text}x`];
     default: {
       const regex = (match.kind === 'regex' ? parseRegex : parseTemplate)(match.text);
-      return Array.from({ length: REGEX_SAMPLES }, (_, round) => textMatching(regex, round ? random : () => 0));
+      const choosers: Random[] = [() => 0, (bound) => Math.max(0, bound - 1), random, random];
+      return choosers.map((choose) => textMatching(regex, choose));
     }
   }
 }

@@ -54,7 +54,7 @@ function* around(condition: Condition, draft: Draft, solver: Solver): Generator<
     const poised = solver.force(condition, condition.kind === 'and', withoutDemands(draft)) ?? draft;
     for (const part of condition.conditions) yield* around(part, poised, solver);
   } else {
-    for (const value of solver.valuesNear(condition)) yield withValue(draft, condition, value);
+    for (const value of solver.valuesNear(condition)) yield* withValue(draft, condition, value);
   }
 }
 
