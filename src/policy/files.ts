@@ -25,11 +25,16 @@ export function readPolicyFiles(paths: readonly string[]): PolicyText[] {
 export function readPolicyBytes(paths: readonly string[]): PolicyBytes[] {
   let total = 0;
   return listPolicyFiles(paths).map((path) => {
-    const file = nameOfInput(path);
-    const bytes = withFile(file, () => readBounded(path, total));
-    total += bytes.length;
-    return { file, bytes };
+    const input = readOneFile(path, total);
+    total += input.bytes.length;
+    return input;
   });
+}
+
+/** Reads a file or `-`. `alreadyRead` counts towards the limit on size. */
+export function readOneFile(path: string, alreadyRead = 0): PolicyBytes {
+  const file = nameOfInput(path);
+  return { file, bytes: withFile(file, () => readBounded(path, alreadyRead)) };
 }
 
 export function nameOfInput(path: string): string {

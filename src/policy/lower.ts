@@ -1,6 +1,6 @@
 import { PolicyError } from '../errors.js';
 import type { AuthenticationSettings } from '../rules/authentication.js';
-import { PATH_STEPS, type RuleSet } from '../rules/tree.js';
+import { PATH_STEPS, type RuleSet, type Stage } from '../rules/tree.js';
 import { joinFilters } from './envoy/filters.js';
 import { Field } from './field.js';
 import { readAttachment } from './istio/attachment.js';
@@ -32,7 +32,13 @@ export function lowerTexts(texts: readonly PolicyText[], options: PolicyOptions,
   return lowerPolicies(readPolicies(texts, warn), options, warn);
 }
 
-export function lowerPolicies({ resources, filters }: Policies, options: PolicyOptions, warn: Warn): Lowered {
+/** `lastStages` run after those of the policies. */
+export function lowerPolicies(
+  { resources, filters }: Policies,
+  options: PolicyOptions,
+  warn: Warn,
+  lastStages: readonly Stage[] = [],
+): Lowered {
   const { rootNamespace = DEFAULT_ROOT_NAMESPACE, trustDomain, trustDomainAliases = [] } = options;
   const pathNormalization = PATH_STEPS[options.pathNormalization ?? 'BASE'];
   const trustDomains = [...new Set([trustDomain ?? DEFAULT_TRUST_DOMAIN, ...trustDomainAliases])];
@@ -40,9 +46,10 @@ export function lowerPolicies({ resources, filters }: Policies, options: PolicyO
 
   if (filters.length > 0) {
     const { ruleSet, jwt } = joinFilters(filters, pathNormalization);
-    if (ruleSet.stages.length === 0) warn({ message: 'no filter has any rules, so EVERY CALL IS ALLOWED' });
+    const stages = [...ruleSet.stages, ...lastStages];
+    if (stages.length === 0) warn({ message: 'no filter has any rules, so EVERY CALL IS ALLOWED' });
     const authentication = { mtls: 'PERMISSIVE', portMtls: [], ...named, ...(jwt && { jwt }) } as const;
-    return { ruleSet, authentication, workload: undefined, selected: [] };
+    return { ruleSet: { ...ruleSet, stages }, authentication, workload: undefined, selected: [] };
   }
 
   const workload = findWorkload(resources, options, rootNamespace);
@@ -57,7 +64,7 @@ export function lowerPolicies({ resources, filters }: Policies, options: PolicyO
   warnOfNearMisses(resources, workload, options, warn);
 
   const mesh = { trustDomains, multipleProviders: options.multipleProviders ?? false };
-  const stages = lowerAuthorizationPolicies(ofKind('AuthorizationPolicy'), mesh, onceEach(warn));
+  const stages = lowerAuthorizationPolicies(ofKind('AuthorizationPolicy'), mesh, onceEach(warn)).concat(lastStages);
   if (stages.length === 0) {
     const message = `no AuthorizationPolicy selects the workload (${describeWorkload(workload)}), so EVERY CALL IS ALLOWED`;
     warn({ message });

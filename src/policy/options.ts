@@ -34,9 +34,9 @@ const OPTIONS = [
 ] as const;
 
 /** A misspelt or mistyped option would select other policies than the caller means, so it is refused. */
-export function checkOptions(options: unknown): void {
+export function checkOptions(options: unknown, checkedByCaller: readonly string[] = []): void {
   try {
-    const given = Field.of(options, 'options').fields(OPTIONS);
+    const given = Field.of(blanked(options, checkedByCaller), 'options').fields([...OPTIONS, ...checkedByCaller]);
     if (given.namespace) objectName(given.namespace);
     given.labels?.stringMap();
     if (given.rootNamespace?.string()) objectName(given.rootNamespace);
@@ -47,6 +47,12 @@ export function checkOptions(options: unknown): void {
   } catch (thrown) {
     throw thrown instanceof PolicyError ? new MeshwardError('ERR_OPTION_INVALID', thrown.message) : thrown;
   }
+}
+
+/** Such options hold code, which is no data to walk through. */
+function blanked(options: unknown, names: readonly string[]): unknown {
+  if (Object.prototype.toString.call(options) !== '[object Object]') return options;
+  return { ...(options as object), ...Object.fromEntries(names.map((name) => [name, null])) };
 }
 
 /** Looser than Kubernetes, which never sees these files; it keeps `namespace/name` and Envoy's rule names unambiguous. */

@@ -17,8 +17,8 @@ export interface Policies {
 }
 
 /** Reads YAML or JSON texts, and throws a PolicyError with the problems of all. */
-export function readPolicies(texts: readonly PolicyText[], warn: Warn): Policies {
-  return readPolicyDocuments(atLeastOneDocument(texts), warn);
+export function readPolicies(texts: readonly PolicyText[], warn: Warn, counter?: RuleCounter): Policies {
+  return readPolicyDocuments(atLeastOneDocument(texts), warn, counter);
 }
 
 /** An emptied file must not turn into "allow everything". */
@@ -33,8 +33,7 @@ function* atLeastOneDocument(texts: readonly PolicyText[]): Generator<Field> {
   throw new PolicyError([{ message: `${what}; to allow every call, write a policy with "rules: [{}]"` }]);
 }
 
-export function readPolicyDocuments(documents: Iterable<Field>, warn: Warn): Policies {
-  const counter = new RuleCounter();
+export function readPolicyDocuments(documents: Iterable<Field>, warn: Warn, counter = new RuleCounter()): Policies {
   const warnOnce = onceEach(warn);
   const resources: Resource[] = [];
   const filters: Field[] = [];
@@ -63,7 +62,7 @@ export function readPolicyDocuments(documents: Iterable<Field>, warn: Warn): Pol
       'Envoy filters and Istio resources cannot be mixed, as nothing says in which order they would run',
     );
   }
-  return { resources: withoutDuplicates(resources), filters: readFilters(filters, warnOnce) };
+  return { resources: withoutDuplicates(resources), filters: readFilters(filters, warnOnce, counter) };
 }
 
 const NEITHER =

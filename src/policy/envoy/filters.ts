@@ -63,10 +63,11 @@ export function lowerEnvoyFilters(
   return joinFilters(readChain(opened, onceEach(warn)), pathSteps);
 }
 
-export function readFilters(filters: readonly Field[], warn: Warn): Filter[] {
+export function readFilters(filters: readonly Field[], warn: Warn, counter: RuleCounter): Filter[] {
   return readChain(
     readEach(filters, (filter) => open(filter, EVERY_CALL)),
     warn,
+    counter,
   );
 }
 
@@ -112,10 +113,9 @@ function open(filter: Field, routes: readonly Route[]): Opened {
   };
 }
 
-function readChain(chain: readonly Opened[], warn: Warn): Filter[] {
+function readChain(chain: readonly Opened[], warn: Warn, counter = new RuleCounter()): Filter[] {
   const extra = chain[MAX_FILTERS];
   if (extra) throw limitExceeded(extra.config.diagnostic('the chain is over the limit of 1,000 filters'));
-  const counter = new RuleCounter();
   const [jwt, secondJwt] = chain.filter(({ kind }) => kind === 'jwt');
   secondJwt?.config.fail('only one jwt_authn filter is supported; put all the providers in it');
   const authentication = jwt && readJwtAuthn(jwt.name, jwt.config, jwt.routes, counter);
