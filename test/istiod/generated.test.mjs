@@ -5,6 +5,7 @@ import { assertSameSecurity, fromFiles } from '../support/same-security.mjs';
 import { makeIssuer } from '../support/tokens.mjs';
 import { generatedWorkloads } from './generated-policies.mjs';
 import { startIstiod, yamlOf } from './istiod.mjs';
+import { watchIstiod } from './xds-client.mjs';
 
 const SEED = Number(process.env.MESHWARD_SEED ?? 1);
 const WORKLOADS_PER_MESH = Number(process.env.MESHWARD_WORKLOADS ?? 25);
@@ -45,7 +46,9 @@ for (const [place, [normalization, settings]] of Object.entries(MESHES).entries(
         ];
         const files = fromFiles(texts, one, { mesh, seed: seed + index, count: 300 });
         try {
-          reasons.push(...assertSameSecurity(await istiod.snapshot(t, one), files).map(({ reason }) => reason));
+          reasons.push(
+            ...assertSameSecurity(await (await watchIstiod(t, istiod, one)).next(), files).map(({ reason }) => reason),
+          );
         } catch (error) {
           t.diagnostic(yamlOf(generated[index].resources));
           throw error;

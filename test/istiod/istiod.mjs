@@ -1,7 +1,7 @@
 // Runs the pilot-discovery binary that MESHWARD_ISTIOD names, on loopback and without Kubernetes.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { serviceOf } from '../support/example-mesh.mjs';
 import { authority } from '../support/pki.mjs';
@@ -88,18 +88,32 @@ export async function startIstiod(t, { policies = [], workloads = [], mesh = {},
   store('services.yaml', services);
   await eventually(() => services.length === 0 || log.includes(`Pushing Services:${services.length} `));
 
+  const httpAddress = await addressOf('HTTP');
+  let trials = 0;
+
   return {
     ca,
     setPolicies: (resources) => store('policies.yaml', resources),
     stop,
     log: () => log,
     plaintextAddress: await addressOf('gRPC discovery'),
-    httpAddress: await addressOf('HTTP'),
     /** The options with which `citadel()` and `xds()` reach it as this service account. */
     async connection({ namespace, serviceAccount }, claims) {
       const sub = `system:serviceaccount:${namespace}:${serviceAccount}`;
       const token = await issuer.sign({ sub, aud: ['istio-ca'], ...claims });
       return { address, serverName: SERVER_NAME, roots, tokenFile: join(scratchFolder({ token }), 'token') };
+    },
+    /** Why istiod's validation refuses the resource, or `undefined` if it takes it. */
+    async objectionTo(resource) {
+      const name = `trial-${++trials}`;
+      const start = log.length;
+      store(`${name}.yaml`, [{ ...resource, metadata: { ...resource.metadata, name } }]);
+      const objection = () => log.slice(start).match(new RegExp(`Failed to parse \\S*${name}\\.yaml: (.*)\n`))?.[1];
+      const held = async () =>
+        (await (await fetch(`http://${httpAddress}/debug/configz`)).text()).includes(`"${name}"`);
+      await eventually(async () => objection() ?? (await held()));
+      rmSync(join(folder, 'config', `${name}.yaml`));
+      return objection();
     },
   };
 }

@@ -64,7 +64,8 @@ export const LISTENER_TEMPLATE = 'xds.istio.io/grpc/lds/inbound/%s';
 
 export function resource(kind, namespace, name, spec) {
   const group = /Auth/.test(kind) ? 'security' : 'networking';
-  return { apiVersion: `${group}.istio.io/v1`, kind, metadata: { namespace, name }, spec };
+  const version = kind === 'EnvoyFilter' ? 'v1alpha3' : 'v1';
+  return { apiVersion: `${group}.istio.io/${version}`, kind, metadata: { namespace, name }, spec };
 }
 
 /** What stands for a Service and its pod where there is no Kubernetes. */

@@ -2,11 +2,11 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { status } from '@grpc/grpc-js';
 import { bundleFile, policyFiles } from 'meshward';
+import { callEcho, METHODS, serveEcho } from '../../support/echo.mjs';
 import { scratchFolder } from '../../support/scratch.mjs';
 import { makeIssuer, nowSeconds } from '../../support/tokens.mjs';
 import { fileOf } from '../../support/watching.mjs';
 import { authority, chained, leaf } from './certificates.mjs';
-import { callEcho, METHODS, serveEcho } from './echo.mjs';
 import { go } from './peer.mjs';
 
 const DOMAIN = 'cluster.local';
@@ -89,7 +89,7 @@ for (const keyType of ['P-256', 'RSA']) {
   test(`we call grpc-go, each call type, with ${keyType} keys`, async (t) => {
     const { ward } = await serveOrders(t, { keyType });
     const { address } = await go('echo.serve', { svid: await svid(FRONT, { keyType }), roots, expect: ORDERS });
-    const credentials = ward.grpcCredentials(address, { serverId: FRONT });
+    const credentials = ward.grpcCredentials({ serverId: FRONT });
     for (const method of Object.keys(METHODS)) {
       const { call, served } = exchange(method, ORDERS);
       assert.deepEqual(await callEcho({ address, credentials, ...call }), served);
@@ -112,7 +112,7 @@ test('we call a federated grpc-go server, and no unproven or unexpected one', as
   const { call, served } = exchange('Unary', ORDERS);
   const callServerWith = async (pair) => {
     const { address } = await go('echo.serve', { svid: await pair, roots, expect: ORDERS });
-    return callEcho({ address, credentials: ward.grpcCredentials(address, { serverId: [FRONT, PARTNER] }), ...call });
+    return callEcho({ address, credentials: ward.grpcCredentials({ serverId: [FRONT, PARTNER] }), ...call });
   };
   for (const [name, pair] of Object.entries({ ...unproven(FRONT), 'another ID': svid(OTHER) })) {
     assert.equal((await callServerWith(pair)).code, status.UNAVAILABLE, name);

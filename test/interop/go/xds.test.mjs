@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { status } from '@grpc/grpc-js';
 import { xds } from 'meshward';
+import { serveEcho } from '../../support/echo.mjs';
 import { eventually } from '../../support/wait.mjs';
 import { fileOf } from '../../support/watching.mjs';
 import { authority, leaf } from './certificates.mjs';
-import { serveEcho } from './echo.mjs';
 import { go } from './peer.mjs';
 
 const [ORDERS, FRONT, BATCH] = ['shop/sa/orders', 'web/sa/front', 'web/sa/batch'].map(

@@ -1,9 +1,9 @@
-// Our side of the service in peers/echo.go.
+// Our side of the service in interop/go/peers/echo.go.
 import { once } from 'node:events';
 import grpc from '@grpc/grpc-js';
 import { callerOf, identityFiles, Ward } from 'meshward';
 import protobuf from 'protobufjs';
-import { identityPaths } from '../../support/pki.mjs';
+import { identityPaths } from './pki.mjs';
 
 export const METHODS = {
   Unary: { requestStream: false, responseStream: false },
@@ -28,7 +28,7 @@ const SERVICE = Object.fromEntries(
 const EchoClient = grpc.makeGenericClientConstructor(SERVICE, 'peers.Echo');
 
 /** A guarded server until the test ends. `handled` lists the methods whose handler ran. */
-export async function serveEcho(t, { svid, roots, ...options }) {
+export async function serveEcho(t, { svid, roots, address = '127.0.0.1:0', ...options }) {
   const ward = await Ward.start({
     workload: { namespace: 'shop', labels: { app: 'orders' } },
     identity: svid && identityFiles(identityPaths({ ...svid, roots })),
@@ -57,16 +57,17 @@ export async function serveEcho(t, { svid, roots, ...options }) {
     SERVICE,
     Object.fromEntries(Object.entries(METHODS).map(([name, shape]) => [name, handlerOf(name, shape)])),
   );
-  return { ward, faults, handled, address: `127.0.0.1:${await ward.listen(server, '127.0.0.1:0')}` };
+  return { ward, faults, handled, address: address.replace(/\d+$/, await ward.listen(server, address)) };
 }
 
 /** Gives what the Go method "echo.call" gives. */
-export async function callEcho({ address, credentials, method, messages }) {
+export async function callEcho({ address, credentials, method = 'Unary', messages = ['a'], metadata = {} }) {
   const { requestStream, responseStream } = METHODS[method];
   const client = new EchoClient(address, credentials, { 'grpc.enable_http_proxy': 0 });
   const replies = [];
   const call = client[method](
     ...(requestStream ? [] : messages),
+    grpc.Metadata.fromHttp2Headers(metadata),
     ...(responseStream ? [] : [(error, reply) => error || replies.push(reply)]),
   );
   // The status says all that an error would.
