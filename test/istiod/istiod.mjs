@@ -21,7 +21,7 @@ export const ISTIOD_VERSION = execFileSync(binary, ['version', '--short'], {
   env: {},
   encoding: 'utf8',
   stdio: 'pipe',
-}).trim();
+}).match(/\S+(?=\s*$)/)[0];
 
 // Every listener binds all interfaces by default, and the default registry is Kubernetes.
 const FLAGS = [
