@@ -54,10 +54,12 @@ export function bundleEndpoint(options: BundleEndpointOptions): TrustSource {
   const tlsOptionsAfter = profileOf(options);
   const what = `the bundle of ${trustDomain} from ${describeUrl(url)}`;
 
+  /** The result's `sequence` is the highest yet seen. */
   const fetchAfter = async (last: BundleDocument | undefined, signal: AbortSignal): Promise<BundleDocument> => {
     const tls = await tlsOptionsAfter(last?.bundle);
     const next = parseSpiffeBundle(await fetchBytes(url, { ...FETCH_LIMITS, tls, signal }), what, trustDomain);
-    if ((next.sequence ?? Infinity) >= (last?.sequence ?? -Infinity)) return next;
+    if (next.sequence === undefined) return { ...next, sequence: last?.sequence };
+    if (next.sequence >= (last?.sequence ?? -Infinity)) return next;
     // A stale copy would bring back a root that was withdrawn.
     throw new MeshwardError('ERR_BUNDLE_INVALID', `${what} has the sequence ${next.sequence}, below ${last?.sequence}`);
   };

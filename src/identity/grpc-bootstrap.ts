@@ -37,7 +37,7 @@ function filesIn(text: string, what: string): IdentitySource | undefined {
   try {
     providers = Object(JSON.parse(text).certificate_providers);
   } catch {
-    throw invalidOption(`${what} is not a JSON object`);
+    throw invalidOption(`${what} is not a JSON object (check for comments and trailing commas)`);
   }
   const [only, ...more] = Object.values(providers);
   const provider = providers.default ?? (more.length === 0 ? only : undefined);

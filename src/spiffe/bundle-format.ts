@@ -6,7 +6,7 @@ import { asciiOf, checkSize, type Encoded, parseCertificates } from './pem.js';
 import { parseRevocationLists } from './revocation-list.js';
 import { parseTrustDomain } from './spiffe-id.js';
 
-const KEY_TYPES: unknown[] = ['RSA', 'EC', 'OKP'];
+const KEY_TYPES = ['RSA', 'EC', 'OKP'];
 
 export interface BundleDocument {
   readonly bundle: TrustBundle;
@@ -41,7 +41,7 @@ export function parseSpiffeBundle(input: Encoded, what: string, trustDomain: str
 
 /** Any of the three forms. Of a map, `trustDomain` takes only that domain's bundle. */
 export function parseBundles(input: Encoded, what: string, trustDomain?: string): TrustBundle[] {
-  if (!asciiOf(input).trimStart().startsWith('{')) return [parsePemBundle(input, what, trustDomain)];
+  if (!isMeantAsJson(asciiOf(input))) return [parsePemBundle(input, what, trustDomain)];
   return naming(what, () => {
     const document = objectOf(parseJson(input), 'it');
     if (document.trust_domains === undefined) return [readDocument(document, trustDomain).bundle];
@@ -70,25 +70,40 @@ function readDocument(json: unknown, trustDomain: string | undefined, defaultUse
   const { keys, spiffe_sequence, spiffe_refresh_hint } = objectOf(json, 'a bundle');
   // Go writes an empty list as null.
   if (keys !== null && !Array.isArray(keys)) throw new Error('a bundle must have a list of "keys"');
-  const entries = (keys ?? []).map((key) => objectOf(key, 'a key')).filter(({ kty }) => KEY_TYPES.includes(kty));
-  const usedFor = (wanted: string) => entries.filter(({ use }) => (use ?? defaultUse) === wanted);
+  const entries = (keys ?? []).map((key) => objectOf(key, 'a key'));
+  const usedFor = (wanted: string) => entries.filter(({ use }) => (use ?? defaultUse) === wanted).filter(hasKnownType);
+  const sequence = optionalInteger(spiffe_sequence, 'spiffe_sequence');
+  if (sequence !== undefined && sequence < 0) throw new Error('"spiffe_sequence" must not be negative');
   return {
     bundle: {
       trustDomain,
       x509Roots: usedFor('x509-svid').flatMap(rootOf),
       jwtKeys: usedFor('jwt-svid').map(jwtKeyOf),
     },
-    sequence: optionalInteger(spiffe_sequence, 'spiffe_sequence'),
+    sequence,
     refreshHintSeconds: optionalInteger(spiffe_refresh_hint, 'spiffe_refresh_hint'),
   };
 }
 
+/** The standard has us skip a key of a type that we don't know. A slip of the pen must not drop a root that way. */
+function hasKnownType({ kty }: Record<string, unknown>): boolean {
+  if (typeof kty !== 'string' || !/^[\w-]+$/.test(kty)) throw new Error('a key needs a "kty", such as "RSA" or "EC"');
+  const meant = kty.toUpperCase();
+  if (!KEY_TYPES.includes(meant)) return false;
+  if (kty !== meant) throw new Error(`a key's "kty" must be written exactly "${meant}"`);
+  return true;
+}
+
 /** The standard has us ignore a key without `x5c`, and all but the first entry of one. */
-function rootOf({ x5c = [] }: JsonWebKey): X509Certificate[] {
+function rootOf(key: JsonWebKey): X509Certificate[] {
+  const { x5c = [] } = key;
   if (!Array.isArray(x5c) || x5c.some((entry) => typeof entry !== 'string')) {
     throw new Error('"x5c" must be a list of certificates');
   }
-  return x5c.slice(0, 1).map((entry) => parseCertificates(Buffer.from(entry, 'base64'), 'an "x5c" entry')[0]);
+  if (x5c.length === 0) return [];
+  const [root] = parseCertificates(Buffer.from(x5c[0], 'base64'), 'an "x5c" entry');
+  if (root.publicKey.equals(createPublicKey({ key, format: 'jwk' }))) return [root];
+  throw new Error('an "x5c" entry certifies another key than the one beside it');
 }
 
 function jwtKeyOf(key: JsonWebKey): JsonWebKey {
@@ -100,6 +115,10 @@ function publicPartOf(key: JsonWebKey): JsonWebKey {
   return { ...createPublicKey({ key, format: 'jwk' }).export({ format: 'jwk' }), kid: key.kid };
 }
 
+function isMeantAsJson(text: string): boolean {
+  return text.trimStart().startsWith('{') || (text.includes('"keys"') && !text.includes('-----BEGIN'));
+}
+
 function parseJson(input: Encoded): unknown {
   checkSize(input);
   const text = asciiOf(input);
@@ -108,7 +127,9 @@ function parseJson(input: Encoded): unknown {
     json = JSON.parse(text);
   } catch {
     // The parser's message quotes the input, which might be a key given by mistake.
-    throw new Error(text.trim() === '' ? 'it is empty' : 'it is not valid JSON');
+    throw new Error(
+      text.trim() === '' ? 'it is empty' : 'it is not valid JSON (check for comments and trailing commas)',
+    );
   }
   refuseRepeatedNames(text);
   return json;

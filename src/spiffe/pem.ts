@@ -29,7 +29,7 @@ export function parseCertificates(input: Encoded, what: string, code: ErrorCode 
   try {
     const [first, ...rest] = derValuesOf(input, 'CERTIFICATE').map((der) => new X509Certificate(der));
     if (!first) throw new Error('it holds no certificate');
-    for (const certificate of [first, ...rest]) fieldsOf(certificate);
+    for (const certificate of [first, ...rest]) checkReadable(certificate);
     return [first, ...rest];
   } catch (cause) {
     throw new MeshwardError(code, `${printable(what)} cannot be used: ${messageOf(cause)}`, { cause });
@@ -53,6 +53,16 @@ export function parsePrivateKey(input: Encoded, what: string): KeyObject {
 
 export function checkSize(input: Encoded): void {
   if (input.length > MAX_INPUT_BYTES) throw new Error(`it is larger than ${MAX_INPUT_BYTES} bytes`);
+}
+
+/** OpenSSL decodes the key only when it is first used. */
+function checkReadable(certificate: X509Certificate): void {
+  fieldsOf(certificate);
+  try {
+    void certificate.publicKey;
+  } catch {
+    throw new Error("a certificate's public key is damaged or of an unknown type");
+  }
 }
 
 function derPrivateKey(der: Buffer): KeyObject {
@@ -114,6 +124,7 @@ function pemBlocksOf(input: Encoded): PemBlock[] {
   if (text.trim() === '') throw new Error('it is empty');
   // "-----BEGIN" in base64, as a Kubernetes Secret shows it.
   if (text.trimStart().startsWith('LS0tLS1CRUdJT')) throw new Error('it is PEM encoded once more in base64: decode it');
+  if (text.includes('-----\\n')) throw new Error('its line ends are written as \\n: replace them with real ones');
   const [, ...sections] = text.split('-----BEGIN ');
   const cutOff = new Error('a PEM block is cut off or damaged');
   if (/(?:^|\n)-{1,5}$|-----B[EGIN]{0,4}$/.test(text.slice(-12))) throw cutOff;

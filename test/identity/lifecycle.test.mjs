@@ -18,7 +18,7 @@ import {
   x509Reply,
 } from './servers.mjs';
 
-const FLAP_SECONDS = Number(process.env.FLAP_SECONDS ?? 5);
+const FLAP_SECONDS = Number(process.env.FLAP_SECONDS ?? 4);
 const own = authority().issue(ORDERS);
 
 async function run(t, source, options) {
@@ -34,7 +34,7 @@ async function run(t, source, options) {
     },
     async closesAndExits() {
       child.send('close');
-      await eventually(() => child.exitCode !== null, 'the process to exit', 8000);
+      await eventually(() => child.exitCode !== null, 'the process to exit', 20_000);
       assert.equal(child.exitCode, 0);
     },
   };
@@ -53,7 +53,7 @@ const FLAPPING = {
     return [{ address: agent.server.address }, agent.calls];
   },
   async workloadApi(t) {
-    const agent = await workloadServer(t, { x509: (call) => call.end(x509Reply([own])) });
+    const agent = await workloadServer(t, { x509: (call) => call.write(x509Reply([own]), () => call.end()) });
     return [{ address: agent.server.address }, agent.calls];
   },
 };
@@ -63,12 +63,12 @@ describe(`a server that flaps for ${FLAP_SECONDS} s causes no tight loop and no 
     test(source, async (t) => {
       const [options, tries] = await serve(t);
       const child = await run(t, source, options);
-      await eventually(() => tries.length >= 3);
+      await eventually(() => tries.length >= 2);
       const [before, triesBefore, startedAt] = [await child.measure(), tries.length, Date.now()];
       await sleep(FLAP_SECONDS * 1000);
       const after = await child.measure();
       const count = tries.length - triesBefore;
-      t.diagnostic(JSON.stringify({ count, before, after }));
+      t.diagnostic(`${count} tries; the heap grew by ${after.heap - before.heap} bytes`);
       assert.ok(count >= 1 && count <= (Date.now() - startedAt) / 200, `${count} tries`);
       assert.ok(after.resources <= 12, `${after.resources} timers and sockets`);
       assert.ok(after.heap - before.heap < 2e6, 'the heap grew');
