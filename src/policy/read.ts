@@ -2,6 +2,7 @@ import { PolicyError } from '../errors.js';
 import { type Filter, readFilters } from './envoy/filters.js';
 import { camelCase, message } from './envoy/message.js';
 import type { Field } from './field.js';
+import { POLICY_FILE_NAME } from './files.js';
 import { readResource } from './istio/read-resource.js';
 import type { Resource } from './istio/resources.js';
 import { withoutDuplicates } from './istio/select.js';
@@ -40,6 +41,9 @@ export function readPolicyDocuments(documents: Iterable<Field>, warn: Warn, coun
 
   const read = (document: Field): void => {
     if (document.kind === 'list') return void document.list(read);
+    if (document.kind === 'string' && POLICY_FILE_NAME.test(document.text)) {
+      document.fail("expected policy text, found a file's name; read the file first");
+    }
     if (document.kind !== 'map' && document.kind !== 'unreadable') document.fail(NEITHER);
     const keys = document.entries().map(({ name }) => name);
     const has = (...names: string[]): boolean => keys.some((key) => names.includes(camelCase(key)));
