@@ -8,6 +8,8 @@ import { workloadIdOf } from './x509-svid.js';
 const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'ES256', 'ES384', 'ES512', 'PS256', 'PS384', 'PS512'];
 const TYPES: unknown[] = [undefined, 'JWT', 'JOSE'];
 const MAX_TOKEN_LENGTH = 64 * 1024;
+/** A token is often used the moment it is issued, so an issuer's clock may always be this far ahead. */
+const ISSUE_SKEW_SECONDS = 60;
 
 /** Options of {@link verifyJwtSvid}. */
 export interface JwtSvidOptions {
@@ -47,9 +49,13 @@ async function verify(token: string, { audience, bundles, clockSkewSeconds = 0 }
   const { createLocalJWKSet, decodeJwt, decodeProtectedHeader, errors, jwtVerify } = await import('jose');
   if (typeof token !== 'string') throw new Error('it is not a string');
   if (token.length > MAX_TOKEN_LENGTH) throw new Error(`it is longer than ${MAX_TOKEN_LENGTH} bytes`);
-  const { sub } = decodeJwt(token);
+  const { sub, aud = [], iat = 0 } = decodeJwt(token);
   if (!TYPES.includes(decodeProtectedHeader(token).typ)) throw new Error('its "typ" must be JWT or JOSE');
   if (typeof sub !== 'string') throw new Error('it has no "sub" claim');
+  if ([aud].flat().some((name) => typeof name !== 'string')) throw new Error('its "aud" must hold only strings');
+  if (iat > Date.now() / 1000 + Math.max(clockSkewSeconds, ISSUE_SKEW_SECONDS)) {
+    throw new Error('its "iat" is in the future');
+  }
   const id = workloadIdOf(sub);
   const keys = bundles.flatMap((bundle) => (bundle.trustDomain === id.trustDomain ? (bundle.jwtKeys as JWK[]) : []));
   if (keys.length === 0) throw new Error(`we hold no JWT keys for ${id.trustDomain}`);

@@ -5,7 +5,7 @@ import { verifyJwtSvid } from 'meshward';
 
 const ID = 'spiffe://home.example/orders';
 const now = Math.floor(Date.now() / 1000);
-const good = { sub: ID, aud: ['other', 'reports'], exp: now + 3600 };
+const good = { sub: ID, aud: ['other', 'reports'], iat: now + 30, exp: now + 3600 };
 
 async function signer(kid, alg = 'ES256') {
   const { privateKey, publicKey } = await generateKeyPair(alg);
@@ -42,6 +42,8 @@ for (const [name, token, message] of [
   ['for another audience', one.sign({ aud: 'reports2' }), /"aud"/],
   ['for another audience, naming no key', two.sign({ aud: 'x' }, { kid: undefined }), /"aud"/],
   ['without an audience', one.sign({ aud: undefined }), /"aud"/],
+  ['with an audience that is no string', one.sign({ aud: ['reports', 7] }), /only strings/],
+  ['issued in the future', one.sign({ iat: now + 3000 }), /"iat"/],
   ['without a subject', one.sign({ sub: undefined }), /no "sub"/],
   ['for a whole trust domain', one.sign({ sub: 'spiffe://home.example' }), /no path/],
   ["signed by another domain's key", away.sign(), /signature/],
