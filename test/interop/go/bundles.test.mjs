@@ -105,14 +105,12 @@ const TOKENS = {
     'a changed payload': withPart(1, encoded({ sub: `${ID}2`, aud: 'billing', exp: nowSeconds() + 3600 })),
     'another type': token({}, { typ: 'at+jwt' }),
     'an unknown key ID': token({}, { kid: 'unknown' }),
-    'no key ID': token({}, { kid: undefined }),
     "another key's ID": token({}, { kid: signers.RS256.jwk.kid }),
     "our ID under a partner's key": token({}, {}, partnerSigner),
     'a domain without a bundle': token({ sub: 'spiffe://other.example/a' }),
     'no subject': token({ sub: undefined }),
     'a subject that is no ID': token({ sub: 'orders' }),
     'a subject with a dot segment': token({ sub: `${ID}/../admin` }),
-    'a subject without a path': token({ sub: `spiffe://${DOMAIN}` }),
     'no audience': token({ aud: undefined }),
     'an empty list of audiences': token({ aud: [] }),
     'another audience': token({ aud: 'billing2' }),
@@ -123,6 +121,10 @@ const TOKENS = {
     'not yet valid': token({ nbf: nowSeconds() + 600 }),
     'issued in the future': token({ iat: nowSeconds() + 600 }),
   },
+  // The standard makes the key ID optional.
+  onlyOurs: { 'no key ID': token({}, { kid: undefined }) },
+  // That names a trust domain, and no workload.
+  onlyUpstream: { 'a subject without a path': token({ sub: `spiffe://${DOMAIN}` }) },
 };
 
 test('JWT-SVIDs', (t) => {

@@ -182,7 +182,7 @@ test('workloadApi(): the choice among SVIDs, JWT keys and a JWT-SVID, over TCP',
     assert.ok(holds(svids[place])(await watching(t, workloadApi({ address, ...choice })).next()));
   }
   const source = workloadApi({ address });
-  await watching(t, source).next(({ bundles }) => bundles.some(({ jwtKeys }) => jwtKeys[0]?.kid === jwk.kid));
+  await watching(t, source.jwtBundles).next((bundles) => bundles.some(({ jwtKeys }) => jwtKeys[0]?.kid === jwk.kid));
   assert.equal(await source.jwtSvid('billing').token(), token);
   await assert.rejects(source.jwtSvid('other').token(), /no token/);
 });
