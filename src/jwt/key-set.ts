@@ -21,10 +21,16 @@ const CURVES = new Map([
   ['ES512', 'P-521'],
 ]);
 
-/** As {@link readKeySet}, for config in which a set with no usable key is a mistake. */
-export function parseKeySet(text: string): VerificationKey[] {
-  const keys = readKeySet(text);
-  if (keys.length === 0) throw invalid('has no key that can verify a token');
+export interface KeySet {
+  readonly keys: readonly VerificationKey[];
+  /** What its owner should be told: that no key is usable, or that one meant for signatures is not. */
+  readonly complaint: string | undefined;
+}
+
+/** As {@link readKeySet}, for config in which an unusable key is a mistake. */
+export function parseKeySet(text: string): readonly VerificationKey[] {
+  const { keys, complaint } = readKeySet(text);
+  if (complaint) throw new MeshwardError('ERR_POLICY_INVALID', complaint);
   return keys;
 }
 
@@ -32,40 +38,52 @@ export function parseKeySet(text: string): VerificationKey[] {
  * The usable keys of a JWK Set, or of Google's map from key ID to certificate. Like Envoy it skips the others,
  * since issuers list keys for other purposes too. Throws if the text is no key set at all.
  */
-export function readKeySet(text: string): VerificationKey[] {
+export function readKeySet(text: string): KeySet {
   const set = parseObject(text);
   const certificates = Object.entries(set);
   const isCertificateMap = certificates.length > 0 && certificates.every(([, pem]) => isCertificate(pem));
   const entries: unknown = isCertificateMap ? certificates : set.keys;
   if (!Array.isArray(entries)) throw invalid('has no "keys" list');
   if (entries.length > MAX_KEYS) throw new MeshwardError('ERR_LIMIT_EXCEEDED', `the JWKS has over ${MAX_KEYS} keys`);
-  return entries.flatMap((entry) => {
+  const read = entries.map((entry) => {
     try {
       return isCertificateMap ? describe(new X509Certificate(entry[1]).publicKey, entry[0], '') : fromJwk(entry);
     } catch {
-      return [];
+      return undefined;
     }
   });
+  const keys = read.filter((key) => key !== undefined);
+  if (keys.length === 0) return { keys, complaint: 'the JWKS has no key that can verify a token' };
+  const broken = read.findIndex((key, place) => !key && !isForEncryption(entries[place]));
+  const complaint = `key ${broken + 1} of the JWKS is malformed or of an unsupported type, and verifies nothing`;
+  return { keys, complaint: broken < 0 ? undefined : complaint };
 }
 
 function parseObject(text: string): Claims {
+  if (text.trim() === '') throw invalid('is empty');
+  if (text.includes('\0')) throw invalid('is not UTF-8 text');
+  let value: unknown;
   try {
-    const value: unknown = JSON.parse(text.trim());
-    if (isJsonObject(value)) return value;
+    value = JSON.parse(text.trim());
   } catch {
     // The parser's message quotes the text, which may hold a secret key.
+    throw invalid('is not JSON; look for a comment, a trailing comma or text around it');
   }
-  throw invalid('is not a JSON object');
+  return isJsonObject(value) ? value : {};
+}
+
+function isForEncryption(jwk: unknown): boolean {
+  return isJsonObject(jwk) && (jwk.use === 'enc' || /^(RSA|ECDH)/.test(textOf(jwk.alg)));
 }
 
 function isCertificate(value: unknown): boolean {
   return typeof value === 'string' && value.startsWith('-----BEGIN CERTIFICATE-----');
 }
 
-function fromJwk(jwk: Claims): VerificationKey | [] {
+function fromJwk(jwk: Claims): VerificationKey | undefined {
   const algorithm = textOf(jwk.alg);
   const key = importKey(jwk, algorithm);
-  return key ? describe(key, textOf(jwk.kid), algorithm) : [];
+  return key && describe(key, textOf(jwk.kid), algorithm);
 }
 
 /** Reads only the public members, and only if `alg` suits the type of key. */
@@ -76,7 +94,7 @@ function importKey(jwk: Claims, algorithm: string): KeyObject | undefined {
     const members = Object.fromEntries(names.map((name) => [name, bytesOf(jwk[name]).toString('base64url')]));
     return createPublicKey({ format: 'jwk', key: { kty, crv: curve, ...members } });
   };
-  if (kty === 'RSA' && /^$|^[RP]S/.test(algorithm)) {
+  if (kty === 'RSA' && /^$|^[RP]S(256|384|512)$/.test(algorithm)) {
     const key = publicKey(['n', 'e']);
     const exponent = key.asymmetricKeyDetails?.publicExponent;
     return exponent === 3n || exponent === 65537n ? key : undefined;

@@ -1,7 +1,7 @@
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { Backoff } from '../network/backoff.js';
 import { type FetchOptions, fetchBytes, fetchJson } from '../network/http.js';
-import { readKeySet, type VerificationKey } from './key-set.js';
+import { type KeySet, readKeySet, type VerificationKey } from './key-set.js';
 import { REJECTIONS, type Rejected } from './outcome.js';
 import { findSigner } from './signature.js';
 import { isJsonObject, type Token } from './token.js';
@@ -117,7 +117,7 @@ export class RemoteKeys extends KeySource {
   #refresh(): Promise<void> {
     clearTimeout(this.#timer);
     this.#fetching = this.#download()
-      .then((keys) => this.#accept(keys))
+      .then((set) => this.#accept(set))
       .catch((fault) => this.#fail(fault))
       .then((delayMs) => {
         this.#fetching = undefined;
@@ -126,7 +126,7 @@ export class RemoteKeys extends KeySource {
     return this.#fetching;
   }
 
-  async #download(): Promise<VerificationKey[]> {
+  async #download(): Promise<KeySet> {
     const { issuer, uri, timeoutMs } = this.endpoint;
     const limits = { timeoutMs, signal: this.#closing.signal };
     const address = uri ?? (await discoverKeySetUri(issuer, limits));
@@ -134,24 +134,29 @@ export class RemoteKeys extends KeySource {
   }
 
   /** Gives the time until the next fetch, as does `#fail`. */
-  #accept(keys: readonly VerificationKey[]): number {
+  #accept({ keys, complaint }: KeySet): number {
     // An empty set is no outage: it is how an issuer withdraws its last key.
     this.replace(keys);
-    if (keys.length === 0) throw new Error('the JWKS has no key that can verify a token');
+    if (keys.length === 0) throw new Error(complaint);
     this.#fetchedAt = performance.now();
-    this.#lastFault = undefined;
+    if (complaint) this.#complain(`issuer "${this.endpoint.issuer}": ${complaint}`);
+    else this.#lastFault = undefined;
     this.#backoff.reset();
     return this.times.refreshMs;
   }
 
   #fail(cause: unknown): number {
     if (this.keys?.length && performance.now() - this.#fetchedAt > this.times.staleMs) this.replace(undefined);
-    const fault = printable(`cannot get the keys of issuer "${this.endpoint.issuer}": ${messageOf(cause)}`);
+    this.#complain(`cannot get the keys of issuer "${this.endpoint.issuer}": ${messageOf(cause)}`, cause);
+    return this.#backoff.next();
+  }
+
+  /** Once for as long as the fault stays the same. */
+  #complain(fault: string, cause?: unknown): void {
     if (fault !== this.#lastFault && !this.#closing.signal.aborted) {
-      this.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', fault, { cause }));
+      this.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', printable(fault), { cause }));
     }
     this.#lastFault = fault;
-    return this.#backoff.next();
   }
 }
 

@@ -77,9 +77,9 @@ export class KeyStore {
   #readInline(issuer: string, jwks: string): KeySource {
     const about = (fault: string): string => printable(`issuer "${issuer}": ${fault}`);
     try {
-      const keys = readKeySet(jwks);
+      const { keys, complaint } = readKeySet(jwks);
       // Refusing this policy would leave the keys that it withdraws in force.
-      if (keys.length === 0) this.report(new MeshwardError('ERR_POLICY_INVALID', about('the JWKS has no usable key')));
+      if (complaint) this.report(new MeshwardError('ERR_POLICY_INVALID', about(complaint)));
       return new KeySource(keys);
     } catch (fault) {
       throw new PolicyError([{ message: about(messageOf(fault)) }]);

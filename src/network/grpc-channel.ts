@@ -97,7 +97,7 @@ async function credentialsFor(options: ChannelOptions): Promise<ReturnType<typeo
   return credentials.createSsl(roots, Buffer.from(own.privateKey), Buffer.from(own.certificateChain));
 }
 
-async function readToken({ token, tokenFile }: ServerOptions): Promise<string | undefined> {
+export async function readToken({ token, tokenFile }: ServerOptions): Promise<string | undefined> {
   const text = tokenFile === undefined ? await token?.token() : await readText(tokenFile, 'token');
   const trimmed = text?.trim();
   // Checked here because gRPC's own complaint would quote the token.

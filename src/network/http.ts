@@ -110,6 +110,8 @@ function send(url: URL, options: HttpOptions): Promise<IncomingMessage> {
     // Node does not look up a host that is already an address.
     if (options.refuseLinkLocal) refuseLinkLocal(url.hostname);
     const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, {
+      // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+      rejectUnauthorized: true,
       ...options.tls,
       method: options.method ?? 'GET',
       headers: options.headers,
