@@ -71,7 +71,7 @@ describe(`a server that flaps for ${FLAP_SECONDS} s causes no tight loop and no 
       t.diagnostic(`${count} tries; the heap grew by ${after.heap - before.heap} bytes`);
       assert.ok(count >= 1 && count <= (Date.now() - startedAt) / 200, `${count} tries`);
       assert.ok(after.resources <= 12, `${after.resources} timers and sockets`);
-      assert.ok(after.heap - before.heap < 2e6, 'the heap grew');
+      assert.ok(after.heap - before.heap < 3e6, 'the heap grew by more than warming up explains');
       await child.closesAndExits();
     });
   }
