@@ -15,7 +15,12 @@ import type { Subscriber, Subscription } from '../watch/subscription.js';
 import { startTask } from '../watch/subscription-task.js';
 import { encodeMessage } from '../xds/proto-json.js';
 import type { CitadelOptions } from './citadel.js';
-import { CERTIFICATE_REQUEST, CERTIFICATE_RESPONSE, CREATE_CERTIFICATE_METHOD } from './citadel-protocol.js';
+import {
+  CERTIFICATE_REQUEST,
+  CERTIFICATE_RESPONSE,
+  CREATE_CERTIFICATE_METHOD,
+  parsePartnerBundles,
+} from './citadel-protocol.js';
 import { replyTo } from './grpc-calls.js';
 import type { Identity } from './identity-source.js';
 import { ISTIO_POD } from './istio-pod.js';
@@ -92,7 +97,10 @@ async function requestCertificate(settings: CitadelSettings, key: KeyObject, sig
   const roots = certChain.pop();
   if (roots === undefined || certChain.length === 0) throw invalidSvid(`${what} must hold a certificate and its root`);
   const bundle = parsePemBundle(roots, `the last part of ${what}`);
-  const identity = identityOf(parseCertificates(certChain.join('\n'), what), key, [bundle]);
+  const identity = identityOf(parseCertificates(certChain.join('\n'), what), key, [
+    bundle,
+    ...parsePartnerBundles(roots, what),
+  ]);
   if (!leadsTo(identity.certificateChain, bundle.x509Roots)) {
     throw invalidSvid(`the chain in ${what} leads to none of the roots that came with it`);
   }

@@ -56,7 +56,7 @@ export function withoutDuplicates(resources: readonly Resource[]): Resource[] {
   return [...byName.values()];
 }
 
-function contentOf(resource: Resource): string {
+export function contentOf(resource: Resource): string {
   // A label may be called "position" too, but its value is a string.
   return JSON.stringify(resource, (key, value) =>
     (key === 'position' || key === 'createdAt') && typeof value !== 'string' ? undefined : value,
