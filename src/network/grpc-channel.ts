@@ -1,5 +1,6 @@
 import { readFile } from 'node:fs/promises';
-import { Client, credentials, Metadata } from '@grpc/grpc-js';
+import type { Socket } from 'node:net';
+import { type ChannelCredentials, Client, credentials, Metadata } from '@grpc/grpc-js';
 import { MeshwardError, messageOf } from '../errors.js';
 import type { TokenSource } from './token-source.js';
 
@@ -62,7 +63,7 @@ export async function openChannel(options: ChannelOptions): Promise<GrpcChannel>
   const token = await readToken(options);
   if (token !== undefined) metadata.set('authorization', `Bearer ${token}`);
 
-  const client = new Client(address, await credentialsFor(options), {
+  const client = new Client(address, endingHandshakes(await credentialsFor(options)), {
     'grpc.use_local_subchannel_pool': 1,
     'grpc.enable_http_proxy': 0,
     'grpc.enable_channelz': 0,
@@ -86,7 +87,7 @@ function isUnixSocket(address: string): boolean {
   return address.startsWith('unix:');
 }
 
-async function credentialsFor(options: ChannelOptions): Promise<ReturnType<typeof credentials.createSsl>> {
+async function credentialsFor(options: ChannelOptions): Promise<ChannelCredentials> {
   if (isPlaintext(options)) return credentials.createInsecure();
   const roots = options.roots === undefined ? null : Buffer.from(await readText(options.roots, 'roots'));
   if (roots && !roots.includes('-----BEGIN CERTIFICATE-----')) {
@@ -95,6 +96,30 @@ async function credentialsFor(options: ChannelOptions): Promise<ReturnType<typeo
   const own = options.certificate?.();
   if (!own) return credentials.createSsl(roots);
   return credentials.createSsl(roots, Buffer.from(own.privateKey), Buffer.from(own.certificateChain));
+}
+
+/** grpc-js keeps a socket whose server never finishes the TLS handshake, even after the client is closed. */
+function endingHandshakes(fresh: ChannelCredentials): ChannelCredentials {
+  const create = fresh._createSecureConnector.bind(fresh);
+  fresh._createSecureConnector = (...settings) => {
+    const connector = create(...settings);
+    const connect = connector.connect.bind(connector);
+    let shaking: Socket | undefined;
+    let isClosed = false;
+    connector.connect = async (socket) => {
+      if (isClosed) throw new Error('the channel is closed');
+      shaking = socket;
+      const connected = await connect(socket);
+      shaking = undefined;
+      return connected;
+    };
+    connector.destroy = () => {
+      isClosed = true;
+      shaking?.destroy();
+    };
+    return connector;
+  };
+  return fresh;
 }
 
 export async function readToken({ token, tokenFile }: ServerOptions): Promise<string | undefined> {

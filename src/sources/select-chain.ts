@@ -68,7 +68,7 @@ function narrow(chains: readonly Chain[], fit: Fit): readonly Chain[] {
 /** Stands in for Envoy's ALPN step: this server speaks HTTP, whatever the client offered. */
 function preferHttp(chains: readonly Chain[]): readonly Chain[] {
   const serving = chains.filter((chain) => chain.serves !== 'close');
-  const best = serving.find((chain) => !chain.tcpOnly) ?? serving[0];
+  const best = serving.find((chain) => !chain.tcpOnly) ?? serving[0] ?? chains[0];
   return chains.filter((chain) => chain.match.protocols?.join() === best?.match.protocols?.join());
 }
 

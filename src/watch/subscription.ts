@@ -4,6 +4,8 @@ export interface Subscriber<Value> {
   update(value: Value): void;
   /** A fault. The last good value stays in force, and the source keeps trying. */
   error(error: Error): void;
+  /** Any fault is over, and the last value is the current one. A new value says as much. */
+  recovered?(): void;
 }
 
 /** A running watch. */

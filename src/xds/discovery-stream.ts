@@ -22,6 +22,8 @@ export interface DiscoveryOptions {
   node(): ProtoJson | Promise<ProtoJson>;
   /** A failed stream, or a refused response. */
   onError(error: Error): void;
+  /** The stream works, and no response stands refused. */
+  onSound?(): void;
 }
 
 /** Takes the resources of one response, as wire bytes. Throws, or rejects, to NACK them. */
@@ -125,7 +127,9 @@ export class DiscoveryStream {
     }
     // Silence alone is no fault, as a server need not repeat a version that we have.
     const timeout = setTimeout(() => {
-      if (client.getChannel().getConnectivityState(false) !== connectivityState.CONNECTING) return;
+      const state = client.getChannel().getConnectivityState(false);
+      if (state === connectivityState.READY) this.#reportSound();
+      if (state !== connectivityState.CONNECTING) return;
       call.destroy(new Error(`no connection within ${CONNECT_TIMEOUT_MS / 1000} s`));
     }, CONNECT_TIMEOUT_MS);
     try {
@@ -143,6 +147,11 @@ export class DiscoveryStream {
     const typeName = typeNameOf(typeUrl);
     const watch = this.#watches.get(typeName);
     if (!watch) return;
+    if (watch.names.length === 0) {
+      // An ACK without names could pass for a request for everything. The next request still needs the nonce.
+      watch.nonce = nonce;
+      return;
+    }
     try {
       await watch.handler(resources.map((resource) => unpack(resource, typeName)));
       watch.version = versionInfo;
@@ -161,6 +170,7 @@ export class DiscoveryStream {
     }
     watch.nonce = nonce;
     this.#request(typeName, watch, watch.refusal);
+    this.#reportSound();
   }
 
   #request(typeName: string, { names, version, nonce }: Watch, refusal?: string): void {
@@ -179,6 +189,11 @@ export class DiscoveryStream {
 
   async #pause(backoff: Backoff): Promise<void> {
     await sleep(backoff.next(), undefined, { signal: this.#closing.signal }).catch(() => {});
+  }
+
+  #reportSound(): void {
+    const refused = [...this.#watches.values()].some(({ names, refusal }) => names.length > 0 && refusal !== undefined);
+    if (!refused && !this.#closing.signal.aborted) this.options.onSound?.();
   }
 
   #report(error: Error): void {

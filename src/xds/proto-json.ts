@@ -132,10 +132,14 @@ export function resourceName(resource: Uint8Array): string {
   const nameTag = (1 << 3) | 2;
   const reader = Reader.create(resource);
   let name = '';
-  while (reader.pos < reader.len) {
-    const tag = reader.uint32();
-    if (tag === nameTag) name = reader.string();
-    else reader.skipType(tag & 7);
+  try {
+    while (reader.pos < reader.len) {
+      const tag = reader.uint32();
+      if (tag === nameTag) name = reader.string();
+      else reader.skipType(tag & 7);
+    }
+  } catch (error) {
+    throw new PolicyError([{ message: `a resource is malformed: ${messageOf(error)}` }]);
   }
   return name;
 }

@@ -8,8 +8,8 @@ import grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { publicKeyOfCsr } from '#dist/pki/csr';
 import { issueLeaf } from '#dist/pki/issue';
+import { serve, unixAddress } from '../support/grpc-server.mjs';
 import { authority, certificatesIn, openssl } from '../support/pki.mjs';
-import { scratchFolder } from '../support/scratch.mjs';
 import { fileOf } from '../support/watching.mjs';
 
 export const ORDERS = 'spiffe://home.example/ns/shop/sa/orders';
@@ -40,30 +40,6 @@ function rawMethod(path, responseStream) {
     requestDeserialize: unwire,
     responseSerialize: (bytes) => bytes,
   };
-}
-
-export function unixAddress() {
-  return `unix://${join(scratchFolder(), 'socket')}`;
-}
-
-/** `stop` and `start` keep the address. */
-async function serve(t, definition, handlers, address, credentials = grpc.ServerCredentials.createInsecure()) {
-  let server;
-  const running = {
-    address,
-    async start() {
-      server = new grpc.Server();
-      server.addService(definition, handlers);
-      const port = await new Promise((resolve, reject) =>
-        server.bindAsync(running.address, credentials, (error, bound) => (error ? reject(error) : resolve(bound))),
-      );
-      running.address = running.address.replace(/:0$/, `:${port}`);
-    },
-    stop: () => server.forceShutdown(),
-  };
-  await running.start();
-  t.after(running.stop);
-  return running;
 }
 
 /** A CA over TLS. Change its fields to change what it does; `answer` replaces its reply, or throws a status. */

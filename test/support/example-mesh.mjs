@@ -7,7 +7,7 @@ import { messageType } from '#dist/xds/protos';
 
 export const FIXTURES = fileURLToPath(new URL('../fixtures/istiod/', import.meta.url));
 
-const PROVIDER_HOST = 'opa.istio-system.svc.cluster.local';
+export const PROVIDER_HOST = 'opa.istio-system.svc.cluster.local';
 
 export const MESH_CONFIG = {
   trustDomain: 'cluster.local',

@@ -5,10 +5,13 @@ import { encodeBytecode } from '#dist/bytecode/encode';
 import { lowerTexts } from '#dist/policy/lower';
 import { buildSnapshot } from '#dist/sources/build-snapshot';
 import { mtlsModeAt, selectChain } from '#dist/sources/select-chain';
+import { PROVIDER_HOST } from './example-mesh.mjs';
 import { meshRequests, PORTS } from './mesh-requests.mjs';
 import { requestsFor } from './requests.mjs';
 
-const providers = { opa: ({ method }) => method === 'POST' };
+const opa = ({ method }) => method === 'POST';
+// Without several providers in use, istiod sends only a provider's service, not its name.
+const providers = { opa, [PROVIDER_HOST]: opa };
 const PEER_TESTS = { exact: (id, text) => id === text, prefix: (id, text) => id.startsWith(text) };
 
 /** What the texts give a workload in this mesh, and requests that probe it: each rule's own, and `count` seeded ones. */
