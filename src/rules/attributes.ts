@@ -1,8 +1,8 @@
 import { type ByteString, utf8Bytes, wireBytes } from './bytes.js';
 import { claimAt, splittersOf } from './claims.js';
 import type { Reason } from './decision.js';
-import { COALESCED_HEADERS } from './headers.js';
-import { parseSocketIp } from './ip.js';
+import { joinRepeats } from './headers.js';
+import { isPort, parseSocketIp } from './ip.js';
 import { normalizePath, withoutQuery } from './path.js';
 import type { NamedValues, Request } from './request.js';
 import type { ClaimAttribute, IpAttribute, RuleSet, StringAttribute } from './tree.js';
@@ -31,17 +31,11 @@ export function viewRequest(ruleSet: RuleSet, request: Request): RequestView {
     if (name === ':authority' || name === 'host') {
       return listOf(request.host ?? own(headers, ':authority') ?? own(headers, 'host')).map(wireBytes);
     }
-    const values = listOf(own(headers, name)).map(wireBytes);
-    const separator = COALESCED_HEADERS.get(name);
-    return separator !== undefined && values.length > 1 ? [values.join(separator)] : values;
+    return joinRepeats(name, listOf(own(headers, name))).map(wireBytes);
   }
 
   function claims({ path, listDepth }: ClaimAttribute): unknown[] {
-    const found = claimAt(request.claims, path);
-    const splits = splittersOf(path, ruleSet.spaceDelimitedClaims).some(
-      ({ issuer }) => issuer === undefined || issuer === request.claims?.iss,
-    );
-    let values = [splits && typeof found === 'string' ? found.split(' ').filter(Boolean) : found];
+    let values = [claimAt(request.claims, path, splittersOf(path, ruleSet.spaceDelimitedClaims))];
     for (let depth = 0; depth < listDepth; depth++) values = values.filter(Array.isArray).flat();
     return values.filter((value) => value !== undefined);
   }
@@ -77,6 +71,7 @@ export function viewRequest(ruleSet: RuleSet, request: Request): RequestView {
   if (Object.values(addressTexts).some((text) => text !== undefined && !parseSocketIp(text))) {
     refusal = 'invalid-request';
   }
+  if (local?.port !== undefined && !isPort(local.port)) refusal = 'invalid-request';
   return { refusal, port: local?.port, strings, claims, address };
 }
 

@@ -50,3 +50,19 @@ export interface Decision {
 
 /** The providers that CUSTOM rules name. Only an answer of `true` lets the call go on to the next stage. */
 export type Providers = { readonly [name: string]: (request: Request) => boolean };
+
+/** A provider that throws has refused. */
+export function providerAllows(provider: Providers[string] | undefined, request: Request): boolean {
+  try {
+    const answer: unknown = provider?.(request);
+    // An async provider has not said `true`, and its later failure must not end the process.
+    if (answer instanceof Promise) answer.catch(() => {});
+    return answer === true;
+  } catch {
+    return false;
+  }
+}
+
+export function dryRunResult(action: Action, matched: RuleName | undefined): DryRunResult {
+  return { action, allowed: action === 'AUDIT' || (action === 'ALLOW') === (matched !== undefined), ...matched };
+}

@@ -2,7 +2,15 @@
 import { type RequestView, viewRequest } from './attributes.js';
 import { type ByteString, foldAscii, utf8Bytes } from './bytes.js';
 import { claimTypeOf } from './claims.js';
-import type { Decision, DryRunResult, Providers, Reason, RuleName } from './decision.js';
+import {
+  type Decision,
+  type DryRunResult,
+  dryRunResult,
+  type Providers,
+  providerAllows,
+  type Reason,
+  type RuleName,
+} from './decision.js';
 import { rangeContains } from './ip.js';
 import { accepts, buildNfa, type Nfa } from './regex/nfa.js';
 import { parseRegex } from './regex/parse.js';
@@ -29,7 +37,7 @@ export function interpret(ruleSet: RuleSet, request: Request, providers: Provide
     const rule = rules.find(({ condition }) => holds(condition, view));
     const name = rule && { policy: rule.policy, rule: rule.index };
     if (onlyReported) {
-      dryRun.push({ action, allowed: action === 'AUDIT' || (action === 'ALLOW') === (name !== undefined), ...name });
+      dryRun.push(dryRunResult(action, name));
     } else if (action === 'ALLOW') {
       if (!name) return decide(false, 'no-allow-rule-matched');
       allowedBy = name;
@@ -39,7 +47,7 @@ export function interpret(ruleSet: RuleSet, request: Request, providers: Provide
       return decide(false, 'deny-rule-matched', name);
     } else if (action === 'CUSTOM' && name) {
       if (!Object.hasOwn(providers, provider)) return decide(false, 'provider-missing', name);
-      if (providers[provider]?.(request) !== true) return decide(false, 'provider-refused', name);
+      if (!providerAllows(providers[provider], request)) return decide(false, 'provider-refused', name);
     }
   }
   return decide(true, allowedBy ? 'allow-rule-matched' : 'no-allow-policy', allowedBy);

@@ -19,6 +19,10 @@ export function parseSocketIp(text: string): number[] | undefined {
   return mapped ? address.slice(12) : address;
 }
 
+export function isPort(value: unknown): value is number {
+  return typeof value === 'number' && (value & 0xffff) === value;
+}
+
 export function rangeContains({ address: network, prefixLength }: IpRange, address: readonly number[]): boolean {
   return (
     network.length === address.length &&

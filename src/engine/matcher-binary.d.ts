@@ -1,0 +1,2 @@
+/** The Wasm matcher. scripts/build.mjs writes the module. */
+export declare const matcherBase64: string;
