@@ -1,0 +1,56 @@
+import { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import { Readable } from 'node:stream';
+
+interface ExpressApp {
+  readonly lazyrouter?: unknown;
+  readonly _router?: Router;
+  readonly router?: Router;
+}
+
+interface Router {
+  readonly caseSensitive: boolean;
+  readonly strict: boolean;
+  readonly stack: readonly { readonly handle?: Partial<Router> }[];
+}
+
+const REQUEST_MEMBERS = {
+  ...membersOf(Http2ServerRequest.prototype),
+  _destroy: { value: Readable.prototype._destroy, configurable: true, writable: true },
+};
+const RESPONSE_MEMBERS = membersOf(Http2ServerResponse.prototype);
+
+/**
+ * Express gives each request and response a prototype made for HTTP/1, and one HTTP/2 call would then end the process.
+ * Members of the objects themselves outlast that.
+ */
+export function keepHttp2Members(request: object, response: object): void {
+  Object.defineProperties(request, REQUEST_MEMBERS);
+  Object.defineProperties(response, RESPONSE_MEMBERS);
+}
+
+/** What to tell the operator, if this is an Express app that routes paths which a policy tells apart as one. */
+export function foldedRoutesWarning(app: unknown): string | undefined {
+  const router = routerOf(app);
+  if (!router || !folds(router)) return undefined;
+  return (
+    'Express routes /ADMIN and /admin/ to /admin, where a DENY or notPaths rule for /admin does not match them. ' +
+    "Call app.enable('case sensitive routing') and app.enable('strict routing') before adding routes, " +
+    'and make routers with { caseSensitive: true, strict: true }'
+  );
+}
+
+function routerOf(app: unknown): Partial<Router> | undefined {
+  const express = app as ExpressApp | undefined;
+  // Express 4 has `lazyrouter`, and throws when asked for `router`.
+  return express?.lazyrouter ? express._router : express?.router;
+}
+
+/** Asks the routers and not the app's settings, which do nothing once the first route is added. */
+function folds({ stack, caseSensitive, strict }: Partial<Router>): boolean {
+  return Array.isArray(stack) && (!caseSensitive || !strict || stack.some(({ handle }) => handle && folds(handle)));
+}
+
+function membersOf(prototype: object): PropertyDescriptorMap {
+  const { constructor: _, ...members } = Object.getOwnPropertyDescriptors(prototype) as PropertyDescriptorMap;
+  return members;
+}

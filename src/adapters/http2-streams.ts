@@ -1,0 +1,133 @@
+import type { EventEmitter } from 'node:events';
+import { constants, type Http2Session, type IncomingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
+import type { Socket } from 'node:net';
+import { GuardedCall, type Message } from '../guard/call.js';
+import type { GuardedConnection } from '../guard/connection.js';
+import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
+import type { Refusal } from '../guard/refusal.js';
+import { peekBody } from './body.js';
+import { replyTo } from './reply.js';
+
+/** A stream that was allowed, with its headers as they were judged. */
+export interface AllowedStream {
+  readonly stream: ServerHttp2Stream;
+  readonly headers: IncomingHttpHeaders;
+  readonly call: GuardedCall;
+  /** As they were sent. */
+  readonly rawHeaders: string[];
+  /** Hands the stream to the server's own listeners. */
+  deliver(rawHeaders: string[]): void;
+}
+
+/** What RFC 3986 allows in a host and port. A slash or an at sign would change a URL that a framework builds from it. */
+export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
+
+/** Stands between HTTP/2 servers and their listeners, which get only the streams that were allowed. */
+export class StreamGuard {
+  readonly #connections = new WeakMap<Http2Session, GuardedConnection>();
+  readonly #onAllowed: (allowed: AllowedStream) => void;
+  #arriving: GuardedConnection | undefined;
+
+  constructor(onAllowed: (allowed: AllowedStream) => void) {
+    this.#onAllowed = onAllowed;
+  }
+
+  /** From now on the server serves only the connections that come through `inject`. */
+  protect(server: EventEmitter): void {
+    const emit = server.emit.bind(server);
+    server.emit = (event: string | symbol, ...args: unknown[]): boolean => {
+      if (event === 'session') this.#adopt(args[0] as Http2Session);
+      if (event !== 'stream') return emit(event, ...args);
+      const [stream, headers, flags, sent] = args as [ServerHttp2Stream, IncomingHttpHeaders, number, string[]];
+      this.#authorize(stream, headers, sent, (rawHeaders) => emit('stream', stream, headers, flags, rawHeaders));
+      return true;
+    };
+  }
+
+  /** `handOver` gives the socket to a protected server, which makes its session at once. */
+  inject(socket: Socket, connection: GuardedConnection, handOver: (socket: Socket) => void): void {
+    this.#arriving = connection;
+    try {
+      handOver(socket);
+    } finally {
+      this.#arriving = undefined;
+    }
+  }
+
+  #adopt(session: Http2Session): void {
+    const connection = this.#arriving;
+    this.#arriving = undefined;
+    if (!connection) return;
+    this.#connections.set(session, connection);
+    session.once('remoteSettings', () => connection.established(() => session.close()));
+  }
+
+  #authorize(
+    stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+    rawHeaders: string[],
+    deliver: AllowedStream['deliver'],
+  ): void {
+    stream.on('error', ignore);
+    const connection = stream.session && this.#connections.get(stream.session);
+    if (!connection) {
+      stream.session?.destroy();
+      return;
+    }
+    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders));
+    call.authorize((refusal) => {
+      if (stream.destroyed || stream.closed) return;
+      try {
+        if (refusal) return refuseStream(stream, headers, refusal);
+        headers[':path'] = call.path;
+        if (headers.host !== undefined) headers.host = call.host;
+        showHeaders(headers, call.edits, call.headers);
+        this.#onAllowed({ stream, headers, call, rawHeaders, deliver });
+      } catch (thrown) {
+        connection.guard.reporter.failure('starting a call', thrown);
+        stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+      }
+    });
+  }
+}
+
+/** Turns Node's header object into the one that was judged. */
+export function showHeaders(shown: HeaderValues, edits: readonly HeaderEdit[], judged: HeaderValues | undefined): void {
+  for (const edit of edits) editValues(shown, edit);
+  if (judged) showJudgedValues(shown, judged);
+}
+
+export function refuseStream(stream: ServerHttp2Stream, request: IncomingHttpHeaders, refusal: Refusal): void {
+  const { status, headers, body } = replyTo(request['content-type'], refusal);
+  stream.respond({ ...headers, ':status': status }, { endStream: body.length === 0 });
+  if (!stream.writableEnded) stream.end(body);
+  // Node stops the upload of a stream that was never read, but not of one whose body a hook looked at.
+  if (stream.readableLength > 0 || stream.readableDidRead) {
+    stream.resume().once('finish', () => setImmediate(() => stream.close()));
+  }
+}
+
+class StreamMessage implements Message {
+  readonly method: string | undefined;
+  readonly host: string | undefined;
+  readonly path: string | undefined;
+  readonly isHttp2 = true;
+
+  constructor(
+    private readonly stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+    readonly rawHeaders: readonly string[],
+  ) {
+    const host = headers[':authority'] ?? headers.host;
+    this.method = headers[':method'];
+    this.host = host !== undefined && VALID_HOST.test(host) ? host : undefined;
+    this.path = headers[':path'];
+  }
+
+  readBody(maxBytes: number): Promise<Buffer> {
+    return peekBody(this.stream, maxBytes);
+  }
+}
+
+/** A stream's error is followed by its close, and must not end the process. */
+function ignore(): void {}

@@ -1,0 +1,77 @@
+import { MeshwardError } from '../errors.js';
+import type { NamedValues, Request } from '../rules/request.js';
+
+/** What a hook gets beside the request. */
+export interface HookContext {
+  /** Aborts when the hook's time is up. */
+  readonly signal: AbortSignal;
+  /**
+   * The request's whole body, which the handler can still read. Rejects when it is longer than `maxBytes`.
+   * For gRPC these are the framed messages, so it suits only calls that send one.
+   */
+  readBody(maxBytes: number): Promise<Buffer>;
+}
+
+/** Decides the calls that a CUSTOM policy hands to it. Anything but `true` in time refuses the call. */
+export type CustomProvider = (request: Request, context: HookContext) => boolean | PromiseLike<boolean>;
+
+/** What a {@link CredentialFactory} found in a call. */
+export interface Credentials {
+  /** Policies test these as `request.attributes[name]`. */
+  readonly attributes?: NamedValues | undefined;
+  /** A JWT from a place that RequestAuthentication cannot name. It is verified like any other. */
+  readonly token?: string | undefined;
+}
+
+/** Adds what only the application knows to each call, before it is judged. A failure refuses the call. */
+export interface CredentialFactory {
+  credentialsOf(request: Request, context: HookContext): Credentials | undefined | PromiseLike<Credentials | undefined>;
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
+}
+
+export interface HookRun<Result> {
+  readonly timeoutMs: number;
+  readBody(maxBytes: number): Promise<Buffer>;
+  run(context: HookContext): Result | PromiseLike<Result>;
+  /** Exactly one of these two is called. */
+  done(result: Result): void;
+  failed(thrown: unknown): void;
+}
+
+/** Runs a user's hook. Gives a promise, which never rejects, only when there is something to wait for. */
+export function runHook<Result>({
+  timeoutMs,
+  readBody,
+  run,
+  done,
+  failed,
+}: HookRun<Result>): Promise<void> | undefined {
+  const controller = new AbortController();
+  let result: Result | PromiseLike<Result>;
+  try {
+    result = run({
+      get signal() {
+        return controller.signal;
+      },
+      readBody,
+    });
+    if (!isThenable(result)) return void done(result);
+  } catch (thrown) {
+    return void failed(thrown);
+  }
+  let timer: NodeJS.Timeout;
+  const timeout = new Promise<never>((_, reject) => {
+    timer = setTimeout(() => {
+      const error = new MeshwardError('ERR_SOURCE_UNAVAILABLE', `no answer within ${timeoutMs} ms`);
+      reject(error);
+      controller.abort(error);
+    }, timeoutMs).unref();
+  });
+  return Promise.race([result, timeout])
+    .then((value) => done(value as Result))
+    .catch(failed)
+    .finally(() => clearTimeout(timer));
+}
