@@ -55,8 +55,8 @@ function load(program: Program, keys: KeyStore): LoadedProgram {
   const { headers } = engine.reads;
   const tokenHeaders = jwt?.reads ?? [];
   const outputs = (program.jwt?.providers ?? [])
-    .flatMap(({ payloadHeader, claimHeaders }) => (payloadHeader ? [payloadHeader, ...claimHeaders] : claimHeaders))
-    .map(({ name }) => name.toLowerCase());
+    .flatMap(({ payloadHeader, claimHeaders }) => [payloadHeader, ...claimHeaders])
+    .flatMap((header) => header?.name.toLowerCase() ?? []);
   return {
     engine,
     jwt,

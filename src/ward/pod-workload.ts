@@ -23,7 +23,7 @@ function readLabels(file: string): Record<string, string> {
   return Object.fromEntries(
     lines.flatMap((line, place) => {
       if (line.trim() === '') return [];
-      const [, name, value] = /^([\w./-]+)="([\w.-]*)"$/.exec(line.trim()) ?? [];
+      const [, name, value = ''] = /^([\w./-]+)="([\w.-]*)"$/.exec(line.trim()) ?? [];
       if (name === undefined) throw invalidOption(`${file}:${place + 1}: expected a label, as name="value" in UTF-8`);
       return [[name, value]];
     }),
