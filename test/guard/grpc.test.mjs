@@ -138,5 +138,6 @@ test('one server listens on several ports, and tryShutdown lets open calls finis
 });
 
 test('callerOf refuses what no Ward allowed', () => {
-  for (const call of [{}, { stream: {} }, undefined]) assert.throws(() => callerOf(call), { code: 'ERR_REQUEST_INVALID' });
+  for (const call of [{}, { stream: {} }, undefined])
+    assert.throws(() => callerOf(call), { code: 'ERR_REQUEST_INVALID' });
 });

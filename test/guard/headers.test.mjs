@@ -78,7 +78,10 @@ test('x-forwarded-client-cert describes the peer, and only a trusted proxy can a
     [front, describe(front)],
     [stranger, `URI=earlier,${describe(stranger)}`],
   ]) {
-    for (const { json } of [await http1(http.port, { svid, headers }), await http2(t, http.port, svid).send('/', headers)]) {
+    for (const { json } of [
+      await http1(http.port, { svid, headers }),
+      await http2(t, http.port, svid).send('/', headers),
+    ]) {
       assert.equal(json.headers[XFCC], expected);
       assert.ok(!json.rawHeaders.includes('URI=earlier'));
     }

@@ -124,7 +124,13 @@ test('only an allowed request is told to continue', async (t) => {
   const invited = [];
   for (const path of ['/shut', '/open']) {
     const stream = session.request({ ':path': path, ':method': 'POST', expect: '100-continue' });
-    await once(stream.on('continue', () => invited.push(path)).end('x').resume(), 'close');
+    await once(
+      stream
+        .on('continue', () => invited.push(path))
+        .end('x')
+        .resume(),
+      'close',
+    );
   }
   assert.deepEqual(invited, ['/open']);
 

@@ -46,8 +46,7 @@ test("each kind of token gets Envoy's status and message, over HTTP/1, HTTP/2 an
   const { ward } = await startWard(t, [jwtRule(issuer, { audiences: [aud] }), allow(WITH_TOKEN)]);
   const [http, grpc] = [await serveHttp(ward), await serveGrpc(ward)];
   const [{ send }, { call }] = [http2(t, http.port, front), grpcClient(t, grpc.port, front)];
-  const sendAll = (headers) =>
-    Promise.all([http1(http.port, { headers }), send('/', headers), call('unary', headers)]);
+  const sendAll = (headers) => Promise.all([http1(http.port, { headers }), send('/', headers), call('unary', headers)]);
 
   for (const [token, status, code, text] of rows) {
     const [one, two, three] = await sendAll(bearer(token));

@@ -1,0 +1,161 @@
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { request } from 'node:http';
+import { test } from 'node:test';
+import { grpcClient, http1, http2 } from '../support/callers.mjs';
+import { authorizationPolicy } from '../support/policies.mjs';
+import { makeIssuer } from '../support/tokens.mjs';
+import {
+  allow,
+  deny,
+  front,
+  jwtRule,
+  paths,
+  serveGrpc,
+  serveHttp,
+  startWard,
+  WITH_TOKEN,
+  when,
+} from '../support/ward.mjs';
+
+const CUSTOM = authorizationPolicy({ action: 'CUSTOM', provider: { name: 'opa' }, rules: [paths('/asked*')] });
+const fail = () => {
+  throw new Error('broken');
+};
+
+for (const [name, opa, status, faults] of [
+  ['says true', () => true, 200, 0],
+  ['says true later', async () => true, 200, 0],
+  ['says false', () => false, 403, 0],
+  ['says something truthy', async () => 'yes', 403, 0],
+  ['throws', fail, 403, 1],
+  ['rejects', async () => fail(), 403, 1],
+  ['says true too late', (_, { signal }) => once(signal, 'abort').then(() => true), 403, 1],
+  ['is not registered', undefined, 403, 0],
+]) {
+  test(`a provider that ${name} gives ${status}`, async (t) => {
+    const options = { providers: opa ? { opa } : {}, providerTimeoutMs: 50 };
+    const { ward, heard } = await startWard(t, [CUSTOM, deny(paths('/asked/denied'))], options);
+    const { port } = await serveHttp(ward);
+    assert.equal((await http1(port, { path: '/asked' })).status, status);
+    assert.equal(heard.fault.length, faults);
+    assert.equal((await http1(port, { path: '/asked/denied' })).status, 403);
+    assert.equal((await http1(port, { path: '/other' })).status, 200);
+  });
+}
+
+test('a provider is asked once, about the normalised request, and cannot change it', async (t) => {
+  const asked = [];
+  const opa = async ({ peer, path, headers }) => {
+    asked.push([peer.principal, path, headers['x-role']]);
+    headers['x-role'] = 'admin';
+    return true;
+  };
+  const policies = [CUSTOM, allow(when('request.headers[x-role]', 'admin'))];
+  const { ward } = await startWard(t, policies, { providers: { opa } });
+  const request = { svid: front, path: '/x/../asked?q', headers: { 'x-role': 'user' } };
+  assert.equal((await http1((await serveHttp(ward)).port, request)).status, 403);
+  assert.deepEqual(asked, [[front.spiffeId, '/asked?q', 'user']]);
+});
+
+test('a credential factory adds attributes and a token from the body, which the handler still gets', async (t) => {
+  const issuer = await makeIssuer();
+  const credentials = {
+    async credentialsOf(_, { readBody }) {
+      const form = new URLSearchParams(String(await readBody(200_000)));
+      return { attributes: { shop: form.getAll('shop') }, token: form.get('token') ?? undefined };
+    },
+  };
+  const policies = [jwtRule(issuer), allow({ ...WITH_TOKEN, ...when('request.attributes[shop]', 'north') })];
+  const { ward, heard } = await startWard(t, policies, { credentials });
+  const { port } = await serveHttp(ward);
+  const { send } = http2(t, port, front);
+  const good = `shop=north&token=${await issuer.sign()}`;
+  for (const [body, status] of [
+    [good, 200],
+    [`pad=${'x'.repeat(150_000)}&${good}`, 200],
+    [good.replace('north', 'south'), 403],
+    ['shop=north', 403],
+    ['shop=north&token=junk', 401],
+    ['', 403],
+  ]) {
+    for (const answer of [await http1(port, { method: 'POST', body }), await send('/', { ':method': 'POST' }, body)]) {
+      assert.equal(answer.status, status);
+      if (status === 200)
+        assert.deepEqual([answer.json.body, answer.json.caller.attributes], [body, { shop: ['north'] }]);
+    }
+  }
+  assert.deepEqual(heard.fault, []);
+  assert.equal((await send('/', { ':method': 'POST' }, `${good}&${'x'.repeat(400_000)}`)).status, 403);
+  assert.equal(heard.fault[0].cause.code, 'ERR_LIMIT_EXCEEDED');
+});
+
+test('a hook can read the body of a gRPC call, and of a request that has none or waits to send it', async (t) => {
+  const credentials = {
+    credentialsOf: async (_, { readBody }) => ({ attributes: { body: String(await readBody(99)) } }),
+  };
+  const { ward, heard } = await startWard(t, [allow({})], { credentials });
+  const { reply } = await grpcClient(t, (await serveGrpc(ward)).port).call();
+  assert.equal(reply.caller.attributes.body, '\0\0\0\0\x02{}');
+  const { port } = await serveHttp(ward);
+  const { send, session } = http2(t, port);
+  for (const { json } of [await http1(port), await send()]) assert.equal(json.caller.attributes.body, '');
+
+  const waiting = { expect: '100-continue' };
+  const one = request({ host: '127.0.0.1', port, method: 'POST', headers: waiting, agent: false });
+  const two = session.request({ ':path': '/', ':method': 'POST', ...waiting });
+  for (const upload of [one, two]) upload.on('continue', () => upload.end('late'));
+  for (const answer of [(await once(one, 'response'))[0], two]) {
+    const { body, caller } = JSON.parse(Buffer.concat(await answer.toArray()));
+    assert.deepEqual([body, caller.attributes.body], ['late', 'late']);
+  }
+  assert.deepEqual(heard.fault, []);
+});
+
+for (const [name, credentialsOf] of [
+  ['throws', fail],
+  ['never answers', () => new Promise(() => {})],
+  ['gives a token that is no string', () => ({ token: 1 })],
+  ['gives an attribute that is no string', () => ({ attributes: { banned: true } })],
+  ['gives its attributes as a Map', () => ({ attributes: new Map([['banned', 'true']]) })],
+  ['misspells its answer', () => ({ attribute: { banned: 'true' } })],
+]) {
+  test(`a credential factory that ${name} refuses the call`, async (t) => {
+    const options = { credentials: { credentialsOf }, providerTimeoutMs: 50 };
+    const { ward, heard } = await startWard(t, [deny(when('request.attributes[banned]', 'true'))], options);
+    assert.equal((await http1((await serveHttp(ward)).port)).status, 403);
+    assert.match(heard.fault[0].message, /credential factory/);
+  });
+}
+
+test('a hook shapes the refusal', async (t) => {
+  const shapeRefusal = ({ httpStatus }, { reason }) => ({
+    httpStatus: httpStatus + 1,
+    grpcStatus: 5,
+    message: `${reason}: 100% «no»\r\n`,
+    headers: { 'X-Help': 'ask' },
+  });
+  const { ward } = await startWard(t, [deny({})], { shapeRefusal });
+  const { port } = await serveHttp(ward);
+  const expected = 'deny-rule-matched: 100% «no»\r\n';
+  for (const { status, text, headers } of [await http1(port), await http2(t, port).send()]) {
+    assert.deepEqual([status, text, headers['x-help']], [404, expected, 'ask']);
+  }
+  const { code, details, metadata } = await grpcClient(t, (await serveGrpc(ward)).port).call();
+  assert.deepEqual([code, details, metadata.get('x-help')], [5, expected, ['ask']]);
+});
+
+for (const [name, shapeRefusal] of [
+  ['throws', fail],
+  ['is async', async () => fail()],
+  ['says 200', () => ({ httpStatus: 200 })],
+  ['says OK', () => ({ grpcStatus: 0 })],
+  ['sets grpc-status', () => ({ headers: { 'Grpc-Status': '0' } })],
+  ['splits a header', () => ({ headers: { a: 'b\r\nc: d' } })],
+]) {
+  test(`a refusal stays as it was when its hook ${name}`, async (t) => {
+    const { ward, heard } = await startWard(t, [deny({})], { shapeRefusal });
+    const { status, text } = await http1((await serveHttp(ward)).port);
+    assert.deepEqual([status, text, heard.fault.length], [403, 'RBAC: access denied', 1]);
+  });
+}
