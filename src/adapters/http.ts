@@ -31,8 +31,6 @@ export interface HttpServerOptions extends ServerOptions {
 
 const REQUEST_EVENTS = ['request', 'checkContinue', 'checkExpectation'];
 const CALL_EVENTS = new Set([...REQUEST_EVENTS, 'upgrade', 'connect']);
-/** Envoy's default. */
-const HTTP2_IDLE_MS = 3_600_000;
 /** A kept connection is given up this much before the client could use it with an expired certificate. */
 const KEEP_ALIVE_MARGIN_MS = 2000;
 
@@ -73,7 +71,6 @@ class GuardedHttpServer extends Server {
     this.once('listening', () => this.#checkRouter(handler));
 
     this.#http2 = createServer(http2);
-    this.#http2.on('session', (session) => session.setTimeout(HTTP2_IDLE_MS, () => session.close()));
     this.#streams.protect(this.#http2);
     for (const event of REQUEST_EVENTS) {
       this.#http2.on(event, (request: IncomingMessage, response: ServerResponse) => {
@@ -145,7 +142,7 @@ class GuardedHttpServer extends Server {
     const expiring = connection.notAfter - Date.now() < this.keepAliveTimeout + KEEP_ALIVE_MARGIN_MS;
     if (answer instanceof ServerResponse && (expiring || state.draining)) answer.shouldKeepAlive = false;
 
-    const message = new Http1Message(request);
+    const message = new Http1Message(request, event === 'checkContinue' ? (answer as ServerResponse) : undefined);
     const call = new GuardedCall(connection, message);
     call.authorize((refusal) => {
       if (socket.destroyed) return;
@@ -154,7 +151,8 @@ class GuardedHttpServer extends Server {
         message.showJudged(call);
         markAllowed(request, call);
         call.keepUnderReview(answer, () => connection.destroy());
-        if (answer instanceof ServerResponse) this.#deliver(event, request, answer);
+        const invited = event === 'checkContinue' && !message.uninvited;
+        if (answer instanceof ServerResponse) this.#deliver(invited ? 'request' : event, request, answer);
         else callListeners(this, event, [request, answer, head], (thrown) => this.#failed(thrown, answer));
       } catch (thrown) {
         this.#failed(thrown, socket);

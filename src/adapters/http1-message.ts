@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { GuardedCall, Message } from '../guard/call.js';
 import { collectHeaders, editRawHeaders, type HeaderEdit, joinedValue } from '../guard/headers.js';
 import { tokensOf } from '../guard/sidecar-headers.js';
@@ -24,7 +24,11 @@ export class Http1Message implements Message {
   /** What was changed before the guard saw the headers. */
   readonly #edits: HeaderEdit[] = [];
 
-  constructor(private readonly request: IncomingMessage) {
+  /** `uninvited` is the response to a request that holds its body back until it is told to continue. */
+  constructor(
+    private readonly request: IncomingMessage,
+    public uninvited: ServerResponse | undefined,
+  ) {
     const sent = lowerNames(request.rawHeaders);
     const words = tokensOf(joinedValue(sent, 'connection'));
     const dropped = words.filter((word) => !CONNECTION_OPTIONS.includes(word));
@@ -44,6 +48,8 @@ export class Http1Message implements Message {
   }
 
   readBody(maxBytes: number): Promise<Buffer> {
+    this.uninvited?.writeContinue();
+    this.uninvited = undefined;
     return peekBody(this.request, maxBytes);
   }
 

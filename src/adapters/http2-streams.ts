@@ -115,7 +115,7 @@ class StreamMessage implements Message {
 
   constructor(
     private readonly stream: ServerHttp2Stream,
-    headers: IncomingHttpHeaders,
+    private readonly headers: IncomingHttpHeaders,
     readonly rawHeaders: readonly string[],
   ) {
     const host = headers[':authority'] ?? headers.host;
@@ -125,6 +125,10 @@ class StreamMessage implements Message {
   }
 
   readBody(maxBytes: number): Promise<Buffer> {
+    if (this.headers.expect === '100-continue' && !this.stream.closed) {
+      this.stream.additionalHeaders({ ':status': constants.HTTP_STATUS_CONTINUE });
+      delete this.headers.expect;
+    }
     return peekBody(this.stream, maxBytes);
   }
 }

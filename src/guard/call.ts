@@ -15,7 +15,7 @@ import {
   joinCookieCrumbs,
   joinedValue,
 } from './headers.js';
-import { type Credentials, type HookContext, runHook } from './hooks.js';
+import { type Credentials, type HookContext, readCredentials, runHook } from './hooks.js';
 import { ACCESS_DENIED, BAD_REQUEST, type Refusal, shapeRefusal, UNAVAILABLE } from './refusal.js';
 
 /** A call as its protocol delivered it. */
@@ -228,9 +228,7 @@ export class GuardedCall implements Call, OpenCall {
         'the credential factory',
         (request, context) => credentials?.credentialsOf(request, context),
         (found) => {
-          const { attributes, token } = found ?? {};
-          if (token !== undefined && typeof token !== 'string') throw new TypeError('its token is not a string');
-          this.#credentials = { attributes, token };
+          this.#credentials = readCredentials(found);
         },
       );
       if (waiting) return waiting;

@@ -40,6 +40,10 @@ interface Proof {
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 /** A connection is drained this long before its peer's certificate expires, so that no call meets the expiry. */
 const DRAIN_LEAD_MS = 1000;
+/** A connection that starts no call in one such period is drained. Envoy's default is at most two of them. */
+const IDLE_MS = 1_800_000;
+/** How long a peer has to read the last bytes that it was sent. */
+const LINGER_MS = 30_000;
 
 /** One socket, from its first byte to its close. The peer's identity lives here and nowhere else. */
 export class GuardedConnection {
@@ -60,7 +64,9 @@ export class GuardedConnection {
   #epoch = -1;
   #closed = false;
   #drain: (() => void) | undefined;
-  readonly #deadline: NodeJS.Timeout;
+  #called = false;
+  /** For the next thing that the peer must do: begin, call, or close. */
+  #deadline: NodeJS.Timeout | undefined;
   #expiry: NodeJS.Timeout | undefined;
 
   constructor(guard: Guard, socket: Socket) {
@@ -69,10 +75,7 @@ export class GuardedConnection {
     this.local = endpoint(socket.localAddress, socket.localPort);
     this.peer = endpoint(socket.remoteAddress, socket.remotePort);
     const { handshakeTimeoutMs } = guard.settings;
-    this.#deadline = setTimeout(
-      () => this.refuse(`it did not start within ${handshakeTimeoutMs} ms`),
-      handshakeTimeoutMs,
-    );
+    this.#setDeadline(handshakeTimeoutMs, () => this.refuse(`it did not start within ${handshakeTimeoutMs} ms`));
     guard.connections.add(this);
     socket.on('error', () => this.destroy()).once('close', () => this.#release());
   }
@@ -95,9 +98,11 @@ export class GuardedConnection {
   /** The peer has begun to speak the protocol. `drain` asks it to finish its calls and go. */
   established(drain: () => void): void {
     if (this.#drain || this.#closed) return;
-    clearTimeout(this.#deadline);
     this.#drain = drain;
+    this.#watchIdleness();
     this.#watchExpiry();
+    // Having said goodbye, Node waits for the peer's for ever.
+    (this.#secure ?? this.#socket).once('finish', () => this.#setDeadline(LINGER_MS, () => this.destroy()));
   }
 
   /** What applies to it now. When nothing admits it any more, it is closed. */
@@ -115,6 +120,7 @@ export class GuardedConnection {
 
   /** Made at the first call under each program, so that a swap costs idle connections nothing. */
   matcher({ program }: Standing): Connection {
+    this.#called = true;
     this.#matcher ??= program.engine.connect({ peer: this.peer, local: this.local, sni: this.sni });
     return this.#matcher;
   }
@@ -195,6 +201,16 @@ export class GuardedConnection {
       this.#matcher = undefined;
     }
     this.#standing = standing;
+  }
+
+  #setDeadline(ms: number, missed: () => void): void {
+    clearTimeout(this.#deadline);
+    if (!this.#closed) this.#deadline = setTimeout(missed, ms);
+  }
+
+  #watchIdleness(): void {
+    this.#called = false;
+    this.#setDeadline(IDLE_MS, () => (this.#called ? this.#watchIdleness() : this.drain()));
   }
 
   #watchExpiry(): void {

@@ -28,6 +28,29 @@ export interface CredentialFactory {
   credentialsOf(request: Request, context: HookContext): Credentials | undefined | PromiseLike<Credentials | undefined>;
 }
 
+/** Throws for an answer that cannot be read: an attribute that went missing would get a call past a DENY rule. */
+export function readCredentials(found: unknown): Credentials {
+  if (found === undefined) return {};
+  if (!isPlainObject(found)) throw new TypeError('its answer is not an object');
+  const { attributes, token, ...others } = found as Credentials;
+  const [unknown] = Object.keys(others);
+  if (unknown !== undefined) throw new TypeError(`its answer may have attributes and token, and not ${unknown}`);
+  if (token !== undefined && typeof token !== 'string') throw new TypeError('its token is not a string');
+  if (attributes !== undefined && !(isPlainObject(attributes) && Object.values(attributes).every(isAttribute))) {
+    throw new TypeError('its attributes are not an object of strings and lists of strings');
+  }
+  return { attributes, token };
+}
+
+function isAttribute(value: unknown): boolean {
+  return value === undefined || [value].flat().every((one) => typeof one === 'string');
+}
+
+/** A Map would pass for an empty object. */
+export function isPlainObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null && !(Symbol.iterator in value);
+}
+
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
 }

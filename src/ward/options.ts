@@ -2,7 +2,7 @@ import type { MeterProvider } from '@opentelemetry/api';
 import type { WardEvents } from '../guard/events.js';
 import { proxyTest } from '../guard/forwarding.js';
 import type { GuardSettings } from '../guard/guard.js';
-import type { CredentialFactory, CustomProvider } from '../guard/hooks.js';
+import { type CredentialFactory, type CustomProvider, isPlainObject } from '../guard/hooks.js';
 import type { RefusalShaper } from '../guard/refusal.js';
 import type { IdentitySource } from '../identity/identity-source.js';
 import { checkOptions, type OptionRule, oneOf, TEXT, TEXTS } from '../identity/options.js';
@@ -119,11 +119,6 @@ function objectOf(what: string, holds: OptionRule['holds']): OptionRule {
     mustBe: `an object of ${what}`,
     holds: (value) => isPlainObject(value) && Object.values(value).every(holds),
   };
-}
-
-/** A Map would pass for an empty object. */
-function isPlainObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null && !(Symbol.iterator in value);
 }
 
 function isSource(value: unknown): boolean {

@@ -70,6 +70,24 @@ test('a preface that arrives a byte at a time is still HTTP/2', async (t) => {
   socket.destroy();
 });
 
+test('a connection that makes no calls is asked to leave, and closed if it does not', async (t) => {
+  const { ward } = await startWard(t, [allow({})]);
+  const { port } = await serveGrpc(ward);
+  t.mock.timers.enable({ apis: ['setTimeout'] });
+  const idle = dial(port, undefined, { allowHalfOpen: true });
+  t.after(() => idle.destroy());
+  idle.write(PREFACE + SETTINGS);
+  await once(idle, 'data');
+  const { send, session } = http2(t, port);
+  await send();
+  t.mock.timers.tick(30 * 60_000);
+  await once(idle.resume(), 'end');
+  await send();
+  assert.deepEqual([ward.status().connections, session.closed], [2, false]);
+  t.mock.timers.tick(30_000);
+  assert.equal(ward.status().connections, 1);
+});
+
 test('a caller that leaves while its call waits reaches no handler', async (t) => {
   const answers = [];
   const providers = { held: () => new Promise((resolve) => answers.push(resolve)) };
