@@ -19,9 +19,10 @@ import type { Refusal } from '../guard/refusal.js';
 import { callListeners } from '../guard/reporter.js';
 import { allowedCallOf, markAllowed } from './callers.js';
 import { foldedRoutesWarning, keepHttp2Members } from './express.js';
+import { asFastifyRoutes, whenFastifyAdopts } from './fastify.js';
 import type { GuardedServer } from './guarded-server.js';
 import { Http1Message, hostEdit } from './http1-message.js';
-import { type AllowedStream, StreamGuard } from './http2-streams.js';
+import { type AllowedStream, type Routing, StreamGuard } from './http2-streams.js';
 import { replyTo } from './reply.js';
 
 /** The options of `http.createServer`, and those of `http2.createServer` for the HTTP/2 connections. */
@@ -29,7 +30,8 @@ export interface HttpServerOptions extends ServerOptions {
   readonly http2?: Http2Options | undefined;
 }
 
-const REQUEST_EVENTS = ['request', 'checkContinue', 'checkExpectation'];
+const EXPECT_EVENTS = ['checkContinue', 'checkExpectation'];
+const REQUEST_EVENTS = ['request', ...EXPECT_EVENTS];
 const CALL_EVENTS = new Set([...REQUEST_EVENTS, 'upgrade', 'connect']);
 /** A kept connection is given up this much before the client could use it with an expired certificate. */
 const KEEP_ALIVE_MARGIN_MS = 2000;
@@ -53,7 +55,9 @@ class GuardedHttpServer extends Server {
   readonly #guard: Guard;
   readonly #gate: Gate;
   readonly #http2: Http2Server;
-  readonly #streams = new StreamGuard((allowed) => this.#startStream(allowed));
+  #isFastify = false;
+  readonly #routed: Routing = (target) => (this.#isFastify ? asFastifyRoutes(target) : target);
+  readonly #streams = new StreamGuard((allowed) => this.#startStream(allowed), this.#routed);
   readonly #connections = new WeakMap<
     Duplex,
     { readonly connection: GuardedConnection; draining: boolean; calls: number }
@@ -66,9 +70,13 @@ class GuardedHttpServer extends Server {
     this.#gate = new Gate(guard, (socket, connection, isHttp2) => this.#serve(socket, connection, isHttp2));
     // Past this count Node drops headers without a word. `maxHeaderSize` still bounds them.
     this.maxHeadersCount = 0;
-    // With a listener, Node leaves it to us to invite the body, which a refused call must not get.
-    this.on('checkContinue', () => {});
+    // With a listener, Node leaves it to us to answer `expect`, which must wait for the verdict.
+    for (const event of EXPECT_EVENTS) this.on(event, () => {});
     this.once('listening', () => this.#checkRouter(handler));
+    whenFastifyAdopts(this, (message) => {
+      this.#isFastify = true;
+      if (message) guard.reporter.warn({ message });
+    });
 
     this.#http2 = createServer(http2);
     this.#streams.protect(this.#http2);
@@ -114,6 +122,10 @@ class GuardedHttpServer extends Server {
     call.keepUnderReview(stream, () => stream.close(constants.NGHTTP2_CANCEL));
     // Frameworks made for HTTP/1 look for the host here.
     headers.host = call.host;
+    // Their body parsers skip a body that no header announces. Not enumerable, as HTTP/2 forbids passing it on.
+    if (!stream.endAfterHeaders && headers['content-length'] === undefined) {
+      Object.defineProperty(headers, 'transfer-encoding', { value: 'chunked', configurable: true, writable: true });
+    }
     const edited = editRawHeaders(rawHeaders, [hostEdit(call), ...call.edits]);
     deliver(edited.map((text, at) => (at % 2 === 1 && edited[at - 1] === ':path' ? (call.path as string) : text)));
   }
@@ -142,7 +154,8 @@ class GuardedHttpServer extends Server {
     const expiring = connection.notAfter - Date.now() < this.keepAliveTimeout + KEEP_ALIVE_MARGIN_MS;
     if (answer instanceof ServerResponse && (expiring || state.draining)) answer.shouldKeepAlive = false;
 
-    const message = new Http1Message(request, event === 'checkContinue' ? (answer as ServerResponse) : undefined);
+    const uninvited = event === 'checkContinue' ? (answer as ServerResponse) : undefined;
+    const message = new Http1Message(request, this.#routed, uninvited);
     const call = new GuardedCall(connection, message);
     call.authorize((refusal) => {
       if (socket.destroyed) return;
@@ -151,7 +164,7 @@ class GuardedHttpServer extends Server {
         message.showJudged(call);
         markAllowed(request, call);
         call.keepUnderReview(answer, () => connection.destroy());
-        const invited = event === 'checkContinue' && !message.uninvited;
+        const invited = uninvited && !message.uninvited;
         if (answer instanceof ServerResponse) this.#deliver(invited ? 'request' : event, request, answer);
         else callListeners(this, event, [request, answer, head], (thrown) => this.#failed(thrown, answer));
       } catch (thrown) {
@@ -165,7 +178,7 @@ class GuardedHttpServer extends Server {
     if (event === 'checkContinue' && this.listenerCount(event) === 1) {
       response.writeContinue();
       this.#deliver('request', request, response);
-    } else if (event === 'checkExpectation' && this.listenerCount(event) === 0) {
+    } else if (event === 'checkExpectation' && this.listenerCount(event) === 1) {
       response.writeHead(417).end();
     } else {
       callListeners(this, event, [request, response], (thrown) => this.#failed(thrown, response));

@@ -6,6 +6,7 @@ import type { GuardedConnection } from '../guard/connection.js';
 import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
+import { closeWhenDead } from './dead-sessions.js';
 import { replyTo } from './reply.js';
 
 /** A stream that was allowed, with its headers as they were judged. */
@@ -19,6 +20,9 @@ export interface AllowedStream {
   deliver(rawHeaders: string[]): void;
 }
 
+/** Spells a request's target as the server's router will read it. */
+export type Routing = (target: string) => string;
+
 /** What RFC 3986 allows in a host and port. A slash or an at sign would change a URL that a framework builds from it. */
 export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
 
@@ -26,10 +30,12 @@ export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
 export class StreamGuard {
   readonly #connections = new WeakMap<Http2Session, GuardedConnection>();
   readonly #onAllowed: (allowed: AllowedStream) => void;
+  readonly #routed: Routing;
   #arriving: GuardedConnection | undefined;
 
-  constructor(onAllowed: (allowed: AllowedStream) => void) {
+  constructor(onAllowed: (allowed: AllowedStream) => void, routed: Routing = (target) => target) {
     this.#onAllowed = onAllowed;
+    this.#routed = routed;
   }
 
   /** From now on the server serves only the connections that come through `inject`. */
@@ -59,6 +65,7 @@ export class StreamGuard {
     this.#arriving = undefined;
     if (!connection) return;
     this.#connections.set(session, connection);
+    closeWhenDead(session, connection);
     session.once('remoteSettings', () => connection.established(() => session.close()));
   }
 
@@ -74,7 +81,7 @@ export class StreamGuard {
       stream.session?.destroy();
       return;
     }
-    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders));
+    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders, this.#routed));
     call.authorize((refusal) => {
       if (stream.destroyed || stream.closed) return;
       try {
@@ -117,11 +124,12 @@ class StreamMessage implements Message {
     private readonly stream: ServerHttp2Stream,
     private readonly headers: IncomingHttpHeaders,
     readonly rawHeaders: readonly string[],
+    routed: Routing,
   ) {
     const host = headers[':authority'] ?? headers.host;
     this.method = headers[':method'];
     this.host = host !== undefined && VALID_HOST.test(host) ? host : undefined;
-    this.path = headers[':path'];
+    this.path = routed(headers[':path'] ?? '');
   }
 
   readBody(maxBytes: number): Promise<Buffer> {

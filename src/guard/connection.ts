@@ -129,6 +129,17 @@ export class GuardedConnection {
     if (this.#standing && this.standing()) for (const call of this.openCalls) call.review();
   }
 
+  /** The bytes that have gone either way. */
+  traffic(): number {
+    const { bytesRead, bytesWritten } = this.#secure ?? this.#socket;
+    return bytesRead + bytesWritten;
+  }
+
+  /** Whether bytes wait for the peer to read. HTTP/2 writes past the stream's own, public, buffer. */
+  isSending(): boolean {
+    return Boolean((this.#socket as Socket & { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize);
+  }
+
   drain(): void {
     if (this.#drain) this.#drain();
     else this.destroy();

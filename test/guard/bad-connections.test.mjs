@@ -42,7 +42,7 @@ test('garbage and aborted handshakes disturb no other call, and leave nothing be
   await callBoth();
   const before = held();
 
-  const starts = ['', '\x16', HALF_A_HELLO, PREFACE, PREFACE + SETTINGS, 'POST / HTTP/1.1\r\n'];
+  const starts = ['', '\x16', HALF_A_HELLO, 'PRI * ', 'POST / HTTP/1.1\r\n'];
   const garbage = fc.sample(fc.uint8Array({ minLength: 1, maxLength: 300, size: 'max' }), { seed: 3, numRuns: 24 });
   for (const [round, bytes] of garbage.entries()) {
     const text = starts[round % starts.length] + Buffer.from(bytes).toString('latin1');
@@ -59,6 +59,19 @@ test('garbage and aborted handshakes disturb no other call, and leave nothing be
   }
   await eventually(() => ward.status().connections === 2 && held() <= before);
   assert.deepEqual([http.reached.length, grpc.reached.length, heard.fault], [25, 25, []]);
+});
+
+test('a session that a protocol error has killed is closed, and a quiet one is not', async (t) => {
+  const { ward } = await startWard(t, [allow({})], { handshakeTimeoutMs: 500 });
+  const servers = [await serveHttp(ward), await serveGrpc(ward)];
+  const quiet = http2(t, servers[0].port);
+  const pinged = once(quiet.session, 'ping');
+  const badFrames = ['\xff\xff\xff\x07\0\0\0\0\x01abc', '\0\0\x02\x01\x05\0\0\0\x01\xff\xff'];
+  const sockets = servers.flatMap(({ port }) =>
+    badFrames.flatMap((frame) => [undefined, front].map((svid) => sending(port, svid, PREFACE + SETTINGS + frame))),
+  );
+  await Promise.all([pinged, ...sockets.map(closed)]);
+  assert.deepEqual([(await quiet.send()).status, ward.status().connections], [200, 1]);
 });
 
 test('a preface that arrives a byte at a time is still HTTP/2', async (t) => {
