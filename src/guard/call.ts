@@ -1,4 +1,4 @@
-import type { Outcome } from '../engine/index.js';
+import type { Outcome } from '../engine/outcome.js';
 import type { JwtAuthenticator } from '../jwt/authenticator.js';
 import { type Accepted, type Authentication, challenge, type Rejected } from '../jwt/outcome.js';
 import type { Decision } from '../rules/decision.js';
