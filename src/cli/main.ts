@@ -1,11 +1,14 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { formatDiagnostic, MeshwardError, PolicyError, printable } from '../errors.js';
+import * as check from './check.js';
 import { EXIT, withExample } from './command.js';
+import * as compile from './compile.js';
+import * as inspect from './inspect.js';
 import { tellError } from './output.js';
 
 /** In the order of the help. Each loads what is heavy only when it runs. */
-const COMMANDS: readonly { register(program: Command): void }[] = [];
+const COMMANDS: readonly { register(program: Command): void }[] = [compile, check, inspect];
 
 function createProgram(): Command {
   const program = new Command('meshward')

@@ -67,6 +67,7 @@ function parseRequest(text: string, place: string): Request {
   if (text.includes('\0')) refuse('this is binary data, not JSON Lines');
   if (text.includes('\uFFFD')) refuse('this line holds bytes that are not UTF-8; save the file as UTF-8');
   if (text.startsWith('[')) refuse(`expected one request on each line, found a list; convert it with: jq -c '.[]'`);
+  if (/^(#|\/\/|```)/.test(text)) refuse('JSON Lines has no comments or Markdown fences; remove this line');
   if (text === '{') refuse('expected one whole request on each line; convert the file with: jq -c .');
   try {
     const request = Field.of(JSON.parse(text));

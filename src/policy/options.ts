@@ -59,7 +59,9 @@ function blanked(options: unknown, names: readonly string[]): unknown {
 export function objectName(field: Field): string {
   const name = field.nonEmptyString();
   if (/^[^\s/[\]\p{C}]{1,253}$/u.test(name)) return name;
-  return field.fail(`${quote(name)} is not a valid name: it has a space, a slash, a bracket or over 253 characters`);
+  return field.fail(
+    `${quote(name)} is not a valid name: it has a space, a slash, a bracket, a control character or over 253 characters`,
+  );
 }
 
 function trustDomain(field: Field): void {

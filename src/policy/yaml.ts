@@ -64,8 +64,16 @@ function parse(text: string, locate: Locate): Event[] {
     const offset = Math.min(thrown.mark?.position ?? 0, text.length);
     const position = locate(offset);
     if (thrown.reason.includes('maxDepth')) throw tooDeep(position);
-    const line = text.slice(offset - position.column + 1, offset + 200).split('\n', 1)[0] ?? '';
-    throw new PolicyError([{ position, message: `not valid YAML or JSON: ${thrown.reason}${adviceFor(line)}` }]);
+    const lineStart = offset - position.column + 1;
+    const line = text.slice(lineStart, offset + 200).split('\n', 1)[0] ?? '';
+    // A slip can make its line one plain value, which the parser notices only on the next.
+    const lineBefore =
+      text
+        .slice(Math.max(0, lineStart - 200), lineStart)
+        .split('\n')
+        .at(-2) ?? '';
+    const advice = adviceFor(line) || adviceForPaste(line, 'this line') || adviceForPaste(lineBefore, 'the line above');
+    throw new PolicyError([{ position, message: `not valid YAML or JSON: ${thrown.reason}${advice}` }]);
   }
 }
 
@@ -73,7 +81,13 @@ function adviceFor(line: string): string {
   if (line.includes('{{')) return '; render a Helm template first, with "helm template"';
   if (/(^|[\s[,])\*/.test(line)) return '; put a value that starts with "*" in quotes';
   if (/\{\*\*?\}/.test(line)) return '; put a path template in quotes';
-  if (/[\u00a0\u2000-\u200b\u3000]/.test(line)) return '; the line holds a space that is not the ASCII one';
+  return '';
+}
+
+function adviceForPaste(line: string, where: string): string {
+  if (line.startsWith('```')) return `; ${where} is a Markdown fence`;
+  if (/^\s*\/[/*]/.test(line)) return `; ${where} is a comment, which must start with "#"`;
+  if (/[\u00a0\u2000-\u200b\u3000]/.test(line)) return `; ${where} holds a space that is not the ASCII one`;
   return '';
 }
 

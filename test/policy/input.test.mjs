@@ -104,6 +104,9 @@ for (const [bytes, expected] of [
   [`${CLEAN}      values: [x]\n`, /:11:7: .*"values" appears twice/],
   [CLEAN.replace('  name', '\tname'), /:4:\d+: not valid YAML/],
   [CLEAN.slice(0, -4), /not valid YAML/],
+  [`\`\`\`yaml\n${CLEAN}\`\`\`\n`, /:1:1: .*this line is a Markdown fence/],
+  [CLEAN.replace(': ', ':\u00a0'), /:2:\d+: .*the line above holds a space that is not the ASCII one/],
+  [JSON.stringify(DATA, null, 2).replace('\n', '\n// note\n'), /is a comment, which must start with "#"/],
   [withValues('[*]'), /put a value that starts with "\*" in quotes/],
   [withValues('[*.example]'), /put a value that starts with "\*" in quotes/],
   [withValues('[no]'), /found a boolean; put it in quotes/],
@@ -114,6 +117,13 @@ for (const [bytes, expected] of [
     assert.throws(() => rulesOf(bytes), { code: 'ERR_POLICY_INVALID', message: expected });
   });
 }
+
+test('a value with a pasted quote or space at its edge is warned of', () => {
+  for (const values of ['[“a”]', '["a "]', '[\u200ba]', '[a\u00a0]']) {
+    assert.match(lower(withValues(values)).warnings[0].message, /starts or ends with/, values);
+  }
+  assert.deepEqual(lower(withValues('[l’a b]')).warnings, []);
+});
 
 test('a folder gives its policy files once each, in name order', () => {
   const folder = scratchFolder({ 'b.YAML': '', 'a/c.json': '', 'README.md': '', '.b.yaml': '', '..data/d.yml': '' });

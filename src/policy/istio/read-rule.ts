@@ -11,6 +11,10 @@ type Subject = Pick<Clause, 'field' | 'key' | 'names' | 'negated'>;
 
 const NONE: readonly never[] = [];
 const MAX_SERVICE_ACCOUNTS = 16;
+/** Text from a web page or a word processor has these, and a DENY rule then misses what it was written for. */
+const PASTED_EDGE = /^[\s\p{Cf}‘’“”„]|[\s\p{Cf}‘’“”]$/u;
+const PASTED_EDGE_WARNING =
+  'this value starts or ends with a space, an invisible character or a curly quote, which a call must then have too';
 
 interface Section {
   readonly name: 'source' | 'operation';
@@ -51,7 +55,7 @@ export function readRule(rule: Field, action: PolicyAction, warn: Warn): PolicyR
   return {
     from: from ? readSections(from, SOURCE, action, warn) : NONE,
     to: to ? readSections(to, OPERATION, action, warn) : NONE,
-    when: when ? when.list((condition) => readCondition(condition, action)).flat() : NONE,
+    when: when ? when.list((condition) => readCondition(condition, action, warn)).flat() : NONE,
     position: rule.position,
   };
 }
@@ -72,7 +76,7 @@ function readSections(list: Field, { name, subjects, fields }: Section, action: 
     const given = body.fields(fields);
     const clauses = readEach(
       subjects.filter(({ field }) => given[field]?.items().length),
-      (subject) => readClause(given[subject.field] as Field, subject, action),
+      (subject) => readClause(given[subject.field] as Field, subject, action, warn),
     );
     if (clauses.length === 0) body.fail(`must not be empty; give it one of ${fields.join(', ')}`);
     const has = (wanted: string): boolean => clauses.some(({ key }) => key === wanted);
@@ -84,12 +88,12 @@ function readSections(list: Field, { name, subjects, fields }: Section, action: 
   });
 }
 
-function readCondition(condition: Field, action: PolicyAction): Clause[] {
+function readCondition(condition: Field, action: PolicyAction, warn: Warn): Clause[] {
   const { key = condition.missing('key'), values, notValues } = condition.fields(['key', 'values', 'notValues']);
   const subject = { field: key.nonEmptyString(), ...readKey(key) };
   const clauses: Clause[] = [];
-  if (values?.items().length) clauses.push(readClause(values, { ...subject, negated: false }, action));
-  if (notValues?.items().length) clauses.push(readClause(notValues, { ...subject, negated: true }, action));
+  if (values?.items().length) clauses.push(readClause(values, { ...subject, negated: false }, action, warn));
+  if (notValues?.items().length) clauses.push(readClause(notValues, { ...subject, negated: true }, action, warn));
   return clauses.length > 0 ? clauses : condition.fail('needs "values" or "notValues"');
 }
 
@@ -116,7 +120,7 @@ function readKey(field: Field): Pick<Clause, 'key' | 'names'> {
   return { key, names };
 }
 
-function readClause(list: Field, { field, key, names, negated }: Subject, action: PolicyAction): Clause {
+function readClause(list: Field, { field, key, names, negated }: Subject, action: PolicyAction, warn: Warn): Clause {
   const { identity, check } = keyNamed(key);
   if (identity && action === 'CUSTOM') list.fail(`a CUSTOM policy cannot test ${field}: it runs before authentication`);
   if (key === 'source.serviceAccount' && list.children.length > MAX_SERVICE_ACCOUNTS) {
@@ -126,6 +130,7 @@ function readClause(list: Field, { field, key, names, negated }: Subject, action
     const value = item.nonEmptyString();
     const problem = check?.(value);
     if (problem) item.fail(`${quote(value)} ${problem}`);
+    if (PASTED_EDGE.test(value)) warn(item.diagnostic(PASTED_EDGE_WARNING));
     return { field, value, position: item.position };
   });
   return { field, key, names, negated, values, position: list.position };
