@@ -2,7 +2,6 @@
 //   fields | the peer's address | for each stage, its first rule that the connection alone satisfies | summary | facts
 // Facts are a bit each. The summary has a bit for each 64 of them, so that the few true ones are found quickly.
 import { Header } from '../src/bytecode/format';
-import { ADDRESS_SIZE } from './address';
 
 export const enum State {
   PROGRAM = 0,
@@ -11,8 +10,9 @@ export const enum State {
   SUMMARY = 8,
   FACTS = 12,
   ADDRESS_LENGTH = 16,
+  /** `ADDRESS_SIZE` bytes. */
   ADDRESS = 20,
-  STAGE_RANKS = ADDRESS + ADDRESS_SIZE,
+  STAGE_RANKS = 56,
 }
 
 function bytesForBits(count: i32): i32 {

@@ -14,7 +14,7 @@ export const enum Format {
   MAX_DEPTH = 256,
   /** Records that one search may visit. */
   MAX_COST = 0x8000000,
-  MAX_NFA_STATES = 0x10000,
+  MAX_NFA_STATES = 0xffff,
   /** As a length or a rank: none. */
   UNBOUNDED = 0x7fffffff,
   FACT_NIBBLES = 6,
@@ -28,7 +28,6 @@ export const enum Header {
   LENGTH = 8,
   /** CRC-32 of everything after it. */
   CHECKSUM = 12,
-  CHECKED_FROM = CHECKSUM + 4,
   PATH_FLAGS = 16,
   STAGES = 20,
   STAGE_COUNT = 24,

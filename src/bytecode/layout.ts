@@ -22,7 +22,7 @@ export function aligned(offset: number): number {
 
 export function checksumOf(file: Uint8Array): number {
   // Not an import, which a bundler would turn into a `require` that ES modules lack.
-  return process.getBuiltinModule('node:zlib').crc32(file.subarray(Header.CHECKED_FROM));
+  return process.getBuiltinModule('node:zlib').crc32(file.subarray(Header.CHECKSUM + 4));
 }
 
 export function isStep(kind: number): boolean {

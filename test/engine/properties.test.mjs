@@ -3,11 +3,11 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { Engine } from 'meshward/engine';
 import { RE2JS } from 're2js';
-import { encodeBytecode } from '#dist/bytecode/encode.js';
-import { interpret } from '#dist/rules/interpreter.js';
-import { parseSocketIp } from '#dist/rules/ip.js';
-import { normalizePath } from '#dist/rules/path.js';
-import { PATH_STEPS } from '#dist/rules/tree.js';
+import { encodeBytecode } from '#dist/bytecode/encode';
+import { interpret } from '#dist/rules/interpreter';
+import { parseSocketIp } from '#dist/rules/ip';
+import { normalizePath } from '#dist/rules/path';
+import { PATH_STEPS } from '#dist/rules/tree';
 import { engineOf, header, is, PRINCIPAL, ruleSetOf, runs, stageOf } from './rule-sets.mjs';
 import { providers, regexText, request, ruleSet } from './trees.mjs';
 

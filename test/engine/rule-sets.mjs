@@ -1,6 +1,6 @@
 import { Engine } from 'meshward/engine';
-import { encodeBytecode } from '#dist/bytecode/encode.js';
-import { PATH_STEPS } from '#dist/rules/tree.js';
+import { encodeBytecode } from '#dist/bytecode/encode';
+import { PATH_STEPS } from '#dist/rules/tree';
 
 export const PATH = { kind: 'path' };
 export const PRINCIPAL = { kind: 'principal' };

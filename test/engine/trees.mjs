@@ -1,6 +1,6 @@
 // Random rule trees and requests. Both draw on a few short words, so that tests often hit and often nearly do.
 import fc from 'fast-check';
-import { PATH_STEPS } from '#dist/rules/tree.js';
+import { PATH_STEPS } from '#dist/rules/tree';
 
 const pick = (...values) => fc.constantFrom(...values);
 const maybe = (arbitrary) => fc.option(arbitrary, { nil: undefined, freq: 6 });
