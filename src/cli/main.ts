@@ -4,11 +4,12 @@ import { formatDiagnostic, MeshwardError, PolicyError, printable } from '../erro
 import * as check from './check.js';
 import { EXIT, withExample } from './command.js';
 import * as compile from './compile.js';
+import * as controlPlane from './control-plane.js';
 import * as inspect from './inspect.js';
 import { tellError } from './output.js';
 
 /** In the order of the help. Each loads what is heavy only when it runs. */
-const COMMANDS: readonly { register(program: Command): void }[] = [compile, check, inspect];
+const COMMANDS: readonly { register(program: Command): void }[] = [compile, check, inspect, controlPlane];
 
 function createProgram(): Command {
   const program = new Command('meshward')

@@ -1,0 +1,103 @@
+import { encodeBytecode } from '../../bytecode/encode.js';
+import { PolicyError } from '../../errors.js';
+import type { PolicyBytes } from '../../policy/files.js';
+import type { Resource } from '../../policy/istio/resources.js';
+import { contentOf, describe } from '../../policy/istio/select.js';
+import { lowerPolicies } from '../../policy/lower.js';
+import { onceEach, type Warn } from '../../policy/problems.js';
+import { readPolicies } from '../../policy/read.js';
+import { textsOf } from '../../sources/file-set.js';
+import type { Job } from '../../sources/job.js';
+import { digest } from '../../sources/xds/digest.js';
+import type { Mesh } from '../config/config.js';
+import type { Profile } from '../config/entries.js';
+import { httpFiltersOf } from './http-filters.js';
+import type { KeyUris } from './jwt.js';
+import { encodeListener } from './listener.js';
+import { ResourceIndex } from './resource-index.js';
+
+const MAX_LISTENER_BYTES = 128 * 2 ** 20;
+
+export interface ListenersInput {
+  readonly files: readonly PolicyBytes[];
+  readonly mesh: Mesh;
+  readonly profiles: ReadonlyMap<string, Profile>;
+  readonly keyUris: KeyUris;
+  /** The recipes whose listeners are in hand. */
+  readonly known: ReadonlySet<string>;
+}
+
+export interface ListenersOutput {
+  /** For each profile, a digest of all that goes into its listener. */
+  readonly recipes: ReadonlyMap<string, string>;
+  /** The listener of each recipe that is new. */
+  readonly built: ReadonlyMap<string, Uint8Array>;
+  /** The issuers whose keys must be discovered. */
+  readonly issuers: ReadonlySet<string>;
+}
+
+/** Reads the policies, and builds the listeners that an edit affects. One that cannot be built fails them all. */
+export const job: Job<ListenersInput, ListenersOutput> = {
+  file: __filename,
+  run(input, warnEachTime) {
+    const { files, mesh, profiles, keyUris, known } = input;
+    const warn = onceEach(warnEachTime);
+    const resources = readResources(files, warn);
+    const index = new ResourceIndex(resources, mesh.rootNamespace);
+    const digests = new Map<Resource, string>();
+    const issuers = new Set<string>();
+    const digestOf = (resource: Resource): string => {
+      const uris = issuersToDiscover(resource).map((issuer) => issuers.add(issuer) && keyUris.get(issuer));
+      const made = digest([contentOf(resource), JSON.stringify([resource.createdAt, uris])]);
+      digests.set(resource, made);
+      return made;
+    };
+
+    const recipes = new Map<string, string>();
+    const built = new Map<string, Uint8Array>();
+    for (const [key, profile] of profiles) {
+      const selected = index.selecting(profile);
+      const parts = selected.map((resource) => digests.get(resource) ?? digestOf(resource));
+      const recipe = digest([JSON.stringify([mesh, profile.namespace, profile.federatesWith]), ...parts]);
+      if (!known.has(recipe) && !built.has(recipe)) built.set(recipe, build(selected, profile, input, warn));
+      recipes.set(key, recipe);
+    }
+    for (const resource of resources.filter(({ kind }) => kind !== 'EnvoyFilter')) {
+      const note = (text: string): void =>
+        warn({ position: resource.position, message: `${describe(resource)} ${text}` });
+      if (!digests.has(resource)) note('selects no entry');
+      else if (!resource.namespace) note('has no namespace, so it applies in every one');
+    }
+    return { recipes, built, issuers };
+  },
+};
+
+function readResources(files: readonly PolicyBytes[], warn: Warn): readonly Resource[] {
+  const { resources, filters } = readPolicies(textsOf(files), warn);
+  if (filters.length === 0) return resources;
+  const message = 'Envoy filters select no workload, so the control plane takes only Istio resources';
+  const position = filters.flatMap(({ groups }) => groups).find(({ rules }) => rules[0])?.rules[0]?.position;
+  throw new PolicyError([{ position, message }]);
+}
+
+function issuersToDiscover(resource: Resource): string[] {
+  if (resource.kind !== 'RequestAuthentication') return [];
+  return resource.jwtRules.flatMap(({ provider }) => (provider.keys.kind === 'discovery' ? [provider.issuer] : []));
+}
+
+function build(resources: Resource[], profile: Profile, { mesh, keyUris }: ListenersInput, warn: Warn): Uint8Array {
+  const { namespace, labels, federatesWith } = profile;
+  const lowered = lowerPolicies({ resources, filters: [] }, { ...mesh, namespace, labels }, warn);
+  const { ruleSet, authentication } = lowered;
+  // What is over the compiler's limits must fail here, and not in every workload.
+  encodeBytecode(ruleSet);
+  const listener = encodeListener({
+    ...authentication,
+    address: mesh.inboundAddress,
+    httpFilters: httpFiltersOf(lowered, keyUris, warn),
+    pathSteps: ruleSet.pathNormalization,
+    peerDomains: [...(authentication.trustDomains ?? []), ...federatesWith],
+  });
+  if (listener.length <= MAX_LISTENER_BYTES) return listener;
+  throw new PolicyError([{ message: `the listener of a workload in ${namespace} is over the limit of 128 MB` }]);
+}
