@@ -352,8 +352,11 @@ function withQueryOf(source: string, target: string): string {
   return target.replace(/[?#].*/s, '') + (start < 0 ? '' : source.slice(start));
 }
 
-/** Adds the audit and dry-run results of the stages before authentication. */
-function withEarlierNotes(decision: Decision, { audit, dryRun }: Decision): Decision {
-  if (audit === undefined && dryRun.length === 0) return decision;
-  return Object.freeze({ ...decision, audit: audit ?? decision.audit, dryRun: [...dryRun, ...decision.dryRun] });
+/** Adds what the stages before authentication found: the rule that allowed the call, and audit and dry-run results. */
+function withEarlierNotes(later: Decision, earlier: Decision): Decision {
+  const { audit, dryRun } = earlier;
+  const decided = later.reason === 'no-allow-policy' ? earlier : later;
+  if (decided === later && audit === undefined && dryRun.length === 0) return later;
+  if (decided === earlier && later.audit === undefined && later.dryRun.length === 0) return earlier;
+  return Object.freeze({ ...decided, audit: audit ?? later.audit, dryRun: [...dryRun, ...later.dryRun] });
 }
