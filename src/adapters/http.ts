@@ -19,10 +19,10 @@ import type { Refusal } from '../guard/refusal.js';
 import { callListeners } from '../guard/reporter.js';
 import { allowedCallOf, markAllowed } from './callers.js';
 import { foldedRoutesWarning, keepHttp2Members } from './express.js';
-import { asFastifyRoutes, whenFastifyAdopts } from './fastify.js';
+import { checkFastifyRouter } from './fastify.js';
 import type { GuardedServer } from './guarded-server.js';
 import { Http1Message, hostEdit } from './http1-message.js';
-import { type AllowedStream, type Routing, StreamGuard } from './http2-streams.js';
+import { type AllowedStream, StreamGuard } from './http2-streams.js';
 import { replyTo } from './reply.js';
 
 /** The options of `http.createServer`, and those of `http2.createServer` for the HTTP/2 connections. */
@@ -55,9 +55,7 @@ class GuardedHttpServer extends Server {
   readonly #guard: Guard;
   readonly #gate: Gate;
   readonly #http2: Http2Server;
-  #isFastify = false;
-  readonly #routed: Routing = (target) => (this.#isFastify ? asFastifyRoutes(target) : target);
-  readonly #streams = new StreamGuard((allowed) => this.#startStream(allowed), this.#routed);
+  readonly #streams = new StreamGuard((allowed) => this.#startStream(allowed));
   readonly #connections = new WeakMap<
     Duplex,
     { readonly connection: GuardedConnection; draining: boolean; calls: number }
@@ -73,10 +71,7 @@ class GuardedHttpServer extends Server {
     // With a listener, Node leaves it to us to answer `expect`, which must wait for the verdict.
     for (const event of EXPECT_EVENTS) this.on(event, () => {});
     this.once('listening', () => this.#checkRouter(handler));
-    whenFastifyAdopts(this, (message) => {
-      this.#isFastify = true;
-      if (message) guard.reporter.warn({ message });
-    });
+    checkFastifyRouter(this, (message) => guard.reporter.warn({ message }));
 
     this.#http2 = createServer(http2);
     this.#streams.protect(this.#http2);
@@ -155,7 +150,7 @@ class GuardedHttpServer extends Server {
     if (answer instanceof ServerResponse && (expiring || state.draining)) answer.shouldKeepAlive = false;
 
     const uninvited = event === 'checkContinue' ? (answer as ServerResponse) : undefined;
-    const message = new Http1Message(request, this.#routed, uninvited);
+    const message = new Http1Message(request, uninvited);
     const call = new GuardedCall(connection, message);
     call.authorize((refusal) => {
       if (socket.destroyed) return;

@@ -3,7 +3,7 @@ import type { GuardedCall, Message } from '../guard/call.js';
 import { collectHeaders, editRawHeaders, type HeaderEdit, joinedValue } from '../guard/headers.js';
 import { tokensOf } from '../guard/sidecar-headers.js';
 import { peekBody } from './body.js';
-import { type Routing, showHeaders, VALID_HOST } from './http2-streams.js';
+import { showHeaders, VALID_HOST } from './http2-streams.js';
 
 const ABSOLUTE_FORM = /^https?:\/\/([^/?#]*)\/?(.*)$/is;
 const ONLY_HOST = new Set(['host']);
@@ -27,7 +27,6 @@ export class Http1Message implements Message {
   /** `uninvited` is the response to a request that holds its body back until it is told to continue. */
   constructor(
     private readonly request: IncomingMessage,
-    routed: Routing,
     public uninvited: ServerResponse | undefined,
   ) {
     const sent = lowerNames(request.rawHeaders);
@@ -42,7 +41,7 @@ export class Http1Message implements Message {
 
     this.method = request.method;
     this.host = !malformed && typeof host === 'string' && VALID_HOST.test(host) ? host : undefined;
-    this.path = routed(absolute ? `/${absolute[2]}` : (request.url ?? ''));
+    this.path = absolute ? `/${absolute[2]}` : request.url;
     if (!malformed && dropped.length > 0) this.#edits.push({ removeHeaders: dropped, setHeaders: [] });
     if (absolute) this.#edits.push(hostEdit(this));
     this.rawHeaders = this.#edits.length > 0 ? editRawHeaders(sent, this.#edits) : sent;

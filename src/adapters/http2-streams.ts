@@ -20,9 +20,6 @@ export interface AllowedStream {
   deliver(rawHeaders: string[]): void;
 }
 
-/** Spells a request's target as the server's router will read it. */
-export type Routing = (target: string) => string;
-
 /** What RFC 3986 allows in a host and port. A slash or an at sign would change a URL that a framework builds from it. */
 export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
 
@@ -30,12 +27,10 @@ export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
 export class StreamGuard {
   readonly #connections = new WeakMap<Http2Session, GuardedConnection>();
   readonly #onAllowed: (allowed: AllowedStream) => void;
-  readonly #routed: Routing;
   #arriving: GuardedConnection | undefined;
 
-  constructor(onAllowed: (allowed: AllowedStream) => void, routed: Routing = (target) => target) {
+  constructor(onAllowed: (allowed: AllowedStream) => void) {
     this.#onAllowed = onAllowed;
-    this.#routed = routed;
   }
 
   /** From now on the server serves only the connections that come through `inject`. */
@@ -81,7 +76,7 @@ export class StreamGuard {
       stream.session?.destroy();
       return;
     }
-    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders, this.#routed));
+    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders));
     call.authorize((refusal) => {
       if (stream.destroyed || stream.closed) return;
       try {
@@ -124,12 +119,11 @@ class StreamMessage implements Message {
     private readonly stream: ServerHttp2Stream,
     private readonly headers: IncomingHttpHeaders,
     readonly rawHeaders: readonly string[],
-    routed: Routing,
   ) {
     const host = headers[':authority'] ?? headers.host;
     this.method = headers[':method'];
     this.host = host !== undefined && VALID_HOST.test(host) ? host : undefined;
-    this.path = routed(headers[':path'] ?? '');
+    this.path = headers[':path'];
   }
 
   readBody(maxBytes: number): Promise<Buffer> {

@@ -37,6 +37,9 @@ export class Feed<Value, Watch extends Subscription = Subscription> {
           this.plan.applied(++this.#revision);
           if (this.arrived) resolve();
         },
+        recovered: () => {
+          this.#error = undefined;
+        },
         error: (fault) => {
           if (this.#closed) return;
           this.#error = fault;

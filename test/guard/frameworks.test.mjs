@@ -69,23 +69,10 @@ test('Fastify', async (t) => {
   assert.deepEqual(heard.fault, []);
 });
 
-test('under Fastify a path is judged as its router decodes it, and options that fold paths are warned of', async (t) => {
-  const { ward, heard } = await startWard(t, [deny(paths('/a-b', '/~c'))]);
+test('options that make Fastify fold paths are warned of', async (t) => {
+  const { ward, heard } = await startWard(t, POLICIES);
   const serverFactory = (handler) => ward.httpServer(handler);
-  const app = fastify({ serverFactory }).get('/*', async ({ url }) => url);
-  await app.listen({ host: '127.0.0.1', port: 0 });
-  const { port } = app.server.address();
-  for (const [path, expected] of [
-    ['/%61%2db', 403],
-    ['/%7Ec', 403],
-    ['/%%361-b', 400],
-    ['/%2561-b', '/%2561-b'],
-    ['/%78%2F%20?%61', '/x%2F%20?%61'],
-  ]) {
-    for (const { status, text } of [await http1(port, { path }), await http2(t, port).send(path)]) {
-      assert.equal(status === 200 ? text : status, expected, path);
-    }
-  }
+  fastify({ serverFactory });
   assert.deepEqual(heard.warning, []);
   fastify({ serverFactory, routerOptions: { caseSensitive: false, ignoreTrailingSlash: true } });
   assert.match(heard.warning[0].message, /caseSensitive: false, ignoreTrailingSlash: true/);

@@ -29,6 +29,20 @@ test('a DENY rule sees every value of a header, however it is sent', async (t) =
   assert.equal((await http2(t, port).send('/', { 'x-role': ['user', 'admin'] })).status, 403);
 });
 
+test('a header may have any name', async (t) => {
+  const names = ['get', 'constructor', '__proto__', 'then'];
+  const providers = { unused: () => true };
+  const { ward } = await startWard(t, [deny(...names.map((name) => header(name, 'bad')))], { providers });
+  const { port } = await serveHttp(ward);
+  const { send } = http2(t, port);
+  for (const name of names) {
+    for (const [value, status] of Object.entries({ good: 200, bad: 403 })) {
+      assert.equal((await sendLines(port, `${name}: ${value}`)).status, status, name);
+      assert.equal((await send('/', { [name]: value })).status, status, name);
+    }
+  }
+});
+
 test('the handler sees the value that a rule matched', async (t) => {
   const { ward } = await startWard(t, [allow(header('from', '*user'))]);
   const { json } = await sendLines((await serveHttp(ward)).port, 'from: admin', 'from: user');

@@ -39,6 +39,8 @@ for (const [pathNormalization, sent, expected] of [
   ['BASE', '/a\\..\\admin', 403],
   ['BASE', '/admin#x', 403],
   ['BASE', '/admin?x', 403],
+  ['BASE', '/%61dmin', 403],
+  ['BASE', '/%%361dmin', '/%2561dmin'],
   ['BASE', '/admin%00', 400],
   ['BASE', '/admin/../b?c=/../d', '/b?c=/../d'],
   ['BASE', '/%252e%252e/b', '/%252e%252e/b'],

@@ -43,6 +43,7 @@ export function manualSource(first, convert = (value) => value) {
     closed: false,
     set: (value) => subscriber.update(value && convert(value)),
     fail: (error) => subscriber.error(error),
+    recover: () => subscriber.recovered(),
     watch(...args) {
       subscriber = args.at(-1);
       if (first) queueMicrotask(() => source.set(first));

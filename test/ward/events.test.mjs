@@ -106,6 +106,11 @@ test('status follows the sources, and a snapshot that cannot be loaded changes n
   assert.deepEqual(status.listeners, [{ ip: '127.0.0.1', port, mtls: 'STRICT' }]);
   assert.doesNotMatch(JSON.stringify(status), /BEGIN/);
 
+  policy.fail(new Error('unreachable'));
+  assert.deepEqual([ward.status().ready, ward.status().policy.error.message], [true, 'unreachable']);
+  policy.recover();
+  assert.equal(ward.status().policy.error, undefined);
+
   policy.set({ ...open, chains: [] });
   assert.deepEqual(ward.status().problems, [`the policy serves nothing on port ${port}`]);
   await ward.close();
