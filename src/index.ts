@@ -5,5 +5,6 @@ export * from './engine/index.js';
 export { type Diagnostic, PolicyError, type SourcePosition } from './errors.js';
 export * from './identity/index.js';
 export * from './sources/index.js';
+export * from './sources/kubernetes/index.js';
 export * from './sources/xds/index.js';
 export * from './ward/index.js';

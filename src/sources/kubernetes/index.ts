@@ -1,0 +1,1 @@
+export { type KubernetesOptions, kubernetes } from './kubernetes.js';
