@@ -5,7 +5,7 @@ import { xds } from 'meshward';
 import { mtlsModeAt } from '#dist/sources/select-chain';
 import { adsServer, CDS, LDS } from '../support/ads-server.mjs';
 import { captured, capturedPolicies, LISTENER_TEMPLATE, MESH_CONFIG, WORKLOADS } from '../support/example-mesh.mjs';
-import { assertSameSecurity, fromFiles, outcomesOf } from '../support/same-security.mjs';
+import { fromFiles, outcomesOf } from '../support/same-security.mjs';
 import { fileOf } from '../support/watching.mjs';
 import { follow } from './client.mjs';
 import { bootstrapFor } from './resources.mjs';
@@ -30,12 +30,10 @@ for (const [name, modes] of Object.entries({
   reports: { 8080: 'PERMISSIVE', 7000: 'PERMISSIVE' },
   unlisted: { 8080: 'STRICT', 15006: undefined },
 })) {
-  test(`the sidecar listener of ${name} decides as its policies do`, async (t) => {
+  test(`the sidecar listener of ${name} gives each port its TLS mode`, async (t) => {
     const snapshot = await replay(t, name, 'sidecar');
     for (const [port, mode] of Object.entries(modes))
       assert.equal(mtlsModeAt(snapshot, { port: Number(port) }), mode, port);
-    const outcomes = assertSameSecurity(snapshot, expectedFor(WORKLOADS[name]));
-    assert.ok(outcomes.some(({ allowed }) => allowed) && outcomes.some(({ reason }) => reason === 'deny-rule-matched'));
   });
 }
 

@@ -156,8 +156,12 @@ test('routes that cannot be followed exactly are NACKed', async (t) => {
     providers: { p: provider },
     rules: [{ match: { prefix: '/' }, requires: { providerName: 'p' } }],
   });
+  const many = Array.from({ length: 1000 }, (_, n) =>
+    route({ path: `/${n}` }, overriding(perRoute({ name: `p${n}` }))),
+  );
   const routed = (routeConfig, ...filters) => inbound([...filters, allow(FRONT)], { routeConfig });
   for (const [reason, listener] of [
+    [/1000 configs for 1001 routes and domains.*limit/, routed(routeTable(...many))],
     [/by chance/, routed(routeTable({ match: { prefix: '/' }, route: split }))],
     [/runtimeFraction/, routed(routeTable(route({ prefix: '/', runtimeFraction: {} })))],
     [

@@ -47,10 +47,13 @@ test('calls follow an update, and outlive a bad one and an outage', async (t) =>
 test('start gives up, and says what it waited for and why', async (t) => {
   const ads = await adsServer(t);
   ads.onStream = (call) => call.emit('error', { code: status.PERMISSION_DENIED, details: 'wrong namespace' });
-  await assert.rejects(Ward.start({ policy: xds(ads.options), identity: false, startTimeoutMs: 3000 }), {
-    code: 'ERR_START_TIMEOUT',
-    message: /3000 ms .* the xDS server at 127\.0\.0\.1:\d+ .*PERMISSION_DENIED: wrong namespace/,
-  });
+  await assert.rejects(
+    Ward.start({ policy: xds(ads.options), identity: false, startTimeoutMs: 3000, on: { fault() {} } }),
+    {
+      code: 'ERR_START_TIMEOUT',
+      message: /3000 ms .* the xDS server at 127\.0\.0\.1:\d+ .*PERMISSION_DENIED: wrong namespace/,
+    },
+  );
 });
 
 test('start waits out a first config that is refused', async (t) => {

@@ -10,6 +10,9 @@ import { refuse } from './refuse.js';
 import { RouteChoices, unless } from './route-choices.js';
 import type { Override, RouteTable } from './routes.js';
 
+/** Each config of a filter gets a condition that rules out every earlier route. */
+const MAX_OVERRIDE_WORK = 1_000_000;
+
 /** All of a filter chain that its program depends on. */
 export interface ChainFilters {
   readonly network: readonly Filter[];
@@ -27,9 +30,14 @@ export function lowerChain({ network, http }: ChainFilters, warn: Warn): Lowered
   if (!http) return lowerEnvoyFilters(network.map(bare), PATH_STEPS.NONE, warn);
   const { filters, routes, preparation } = http;
   const choices = new RouteChoices(routes);
+  const choiceCount = routes.reduce((sum, host) => sum + host.domains.length + host.routes.length, 0);
   const routed = filters.map((filter, place) => {
     const overrides = new Set<Override>(routes.flatMap((host) => host.routes.map((route) => route.overrides[place])));
     if ([...overrides].every((override) => override === undefined)) return bare(filter);
+    if (overrides.size * choiceCount > MAX_OVERRIDE_WORK) {
+      const counts = `${overrides.size} configs for ${choiceCount} routes and domains`;
+      refuse(`${quote(filter.name ?? '')} has ${counts}, and their product is over the limit of 1,000,000`);
+    }
     const where = (config: Override) => choices.where((effect) => effect.overrides[place] === config);
     return new RoutedFilter(
       bare(filter),
