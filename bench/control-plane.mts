@@ -1,0 +1,138 @@
+// From a policy edit to the last ACK, and the control plane's memory, with 50 and 500 workloads connected.
+// Each has its own entry, policy file, certificate and TLS connection. They share this process, so they ACK without
+// compiling; the time includes the 100 ms for which files must be still before they are read.
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { cpus, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { citadel } from 'meshward';
+import { LISTENER } from '#dist/sources/xds/messages';
+import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
+import { makeIssuer, runControlPlane } from '../examples/demo/surroundings.mjs';
+
+const FLEETS = [50, 500] as const;
+const EDITS = 7;
+const RULES_EACH = 10;
+const TARGET_MS = 2000;
+const ISSUER = 'https://platform.example';
+
+interface Figures {
+  /** Sorted times of edits that affect every workload, and one. */
+  readonly everyone: number[];
+  readonly one: number[];
+  readonly megabytes: number;
+}
+
+const platform = await makeIssuer(ISSUER, 'istio-ca');
+
+function policy(namespace: string, name: string, spec: object): string {
+  const metadata = { namespace, name };
+  return JSON.stringify({ apiVersion: 'security.istio.io/v1', kind: 'AuthorizationPolicy', metadata, spec });
+}
+
+function ownPolicy(app: string, version: number): string {
+  const rules = Array.from({ length: RULES_EACH }, (_, rule) => ({
+    from: [{ source: { principals: [`cluster.local/ns/web/sa/caller-${rule}`] } }],
+    to: [{ operation: { methods: ['POST'], paths: [`/${app}.v${version}.Service/Method${rule}`] } }],
+  }));
+  return policy('fleet', app, { selector: { matchLabels: { app } }, rules });
+}
+
+function meshPolicy(version: number): string {
+  return policy('istio-system', 'deny', {
+    action: 'DENY',
+    rules: [{ to: [{ operation: { paths: [`/x${version}`] } }] }],
+  });
+}
+
+async function measure(size: number): Promise<Figures> {
+  const folder = mkdtempSync(join(tmpdir(), 'meshward-bench-'));
+  const write = (name: string, text: string): void => {
+    writeFileSync(join(folder, 'draft'), text);
+    renameSync(join(folder, 'draft'), join(folder, name));
+  };
+  const apps = Array.from({ length: size }, (_, place) => `w${place}`);
+  const entries = apps.map((app) => ({
+    spiffeId: `spiffe://cluster.local/ns/fleet/sa/${app}`,
+    selectors: { sub: app },
+    labels: { app },
+  }));
+  mkdirSync(join(folder, 'policies'));
+  const issuers = [{ issuer: ISSUER, audiences: ['istio-ca'], jwks: platform.jwks }];
+  write('control-plane.yaml', JSON.stringify({ issuers, entries }));
+  write('policies/mesh.json', meshPolicy(0));
+  for (const app of apps) write(`policies/${app}.json`, ownPolicy(app, 0));
+
+  const plane = await runControlPlane(folder);
+  const onError = (error: Error): void => console.error(error.message);
+  const clients: { close(): unknown }[] = [];
+  let received = 0;
+  for (const sub of apps) {
+    const channel = {
+      address: plane.address,
+      serverName: 'istiod.istio-system.svc',
+      roots: join(folder, 'state/root-cert.pem'),
+      token: { token: () => platform.sign({ sub }) },
+    };
+    await new Promise((update) =>
+      clients.push(citadel({ ...channel, keyType: 'p256' }).watch({ update, error: onError })),
+    );
+    const stream = new DiscoveryStream({ channel, method: ADS_METHOD, node: () => ({ id: sub }), onError });
+    stream.subscribe(LISTENER, 'all', () => void received++);
+    clients.push(stream);
+  }
+
+  /** The control plane's own status says when the last ACK is in. */
+  const acked = async (responses: number): Promise<void> => {
+    while (received < responses) await sleep(1);
+    for (let states: string[] = []; states.filter((state) => state === 'acked').length < size; ) {
+      const { workloads } = (await (await fetch(plane.statusUrl)).json()) as { workloads: { state: string }[] };
+      states = workloads.map(({ state }) => state);
+    }
+    if (received !== responses) throw new Error(`${received} responses came, where ${responses} were due`);
+  };
+  const time = async (affected: number, file: string, textOf: (version: number) => string): Promise<number[]> => {
+    const times: number[] = [];
+    for (let version = 1; version <= EDITS; version++) {
+      await sleep(300);
+      const [startedAt, due] = [performance.now(), received + affected];
+      write(file, textOf(version));
+      await acked(due);
+      times.push(performance.now() - startedAt);
+    }
+    return times.sort((a, b) => a - b);
+  };
+  await acked(size);
+  const everyone = await time(size, 'policies/mesh.json', meshPolicy);
+  const one = await time(1, 'policies/w0.json', (version) => ownPolicy('w0', version));
+  const megabytes = Number(execFileSync('ps', ['-o', 'rss=', '-p', String(plane.pid)], { encoding: 'utf8' })) / 1024;
+
+  await Promise.all(clients.map((client) => client.close()));
+  await plane.stop();
+  rmSync(folder, { recursive: true });
+  return { everyone, one, megabytes };
+}
+
+const median = (sorted: number[]): number => sorted[sorted.length >> 1] ?? Number.NaN;
+const [small, large] = [await measure(FLEETS[0]), await measure(FLEETS[1])];
+const slowestMs = Math.max(...large.everyone);
+const row = ({ everyone, one, megabytes }: Figures) => ({
+  'edit for all, median ms': Math.round(median(everyone)),
+  'slowest ms': Math.round(Math.max(...everyone)),
+  'edit for one, median ms': Math.round(median(one)),
+  'resident MB': Math.round(megabytes),
+});
+console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}; ${EDITS} edits of each kind`);
+console.table({ [`${FLEETS[0]} workloads`]: row(small), [`${FLEETS[1]} workloads`]: row(large) });
+
+const linear = FLEETS[1] / FLEETS[0];
+const targets = [
+  ['the slowest edit, in ms', slowestMs, TARGET_MS],
+  ['growth of the time', median(large.everyone) / median(small.everyone), linear],
+  ['growth of the memory', large.megabytes / small.megabytes, linear],
+] as const;
+for (const [what, value, most] of targets) {
+  console.log(`${value <= most ? 'met   ' : 'MISSED'} ${what}: ${value.toFixed(1)}, at most ${most}`);
+  if (!(value <= most)) process.exitCode = 1;
+}
