@@ -170,7 +170,7 @@ export class Field {
   }
 
   oneOf<const Value extends string>(values: readonly Value[]): Value {
-    const value = this.string() as Value;
+    const value = (this.kind === 'number' || this.kind === 'boolean' ? this.text : this.string()) as Value;
     return values.includes(value) ? value : this.fail(unknownName('value', value, values));
   }
 

@@ -27,6 +27,23 @@ export function spaceDelimitedClaims(issuers: readonly IssuerClaims[]): SpaceDel
   return [...shared.map((claim) => ({ claim })), ...own.values()];
 }
 
+const MEMBERS_OF_KEY: ReadonlyMap<unknown, readonly string[]> = new Map([
+  ['RSA', ['n', 'e']],
+  ['EC', ['crv', 'x', 'y']],
+  ['OKP', ['crv', 'x']],
+  ['oct', ['k']],
+]);
+
+/** Istio refuses a set that has an incomplete key, where Envoy passes over the key. */
+export function checkCompleteJwks(field: Field): string {
+  const { keys } = JSON.parse(checkJwks(field, field.text)) as { keys: Record<string, unknown>[] };
+  for (const [place, key] of keys.entries()) {
+    const missing = MEMBERS_OF_KEY.get(key.kty)?.find((member) => typeof key[member] !== 'string');
+    if (missing) field.fail(`keys[${place}] of the key set has no "${missing}"`);
+  }
+  return field.text;
+}
+
 /** The text may hold a secret, so no message quotes it. */
 export function checkJwks(field: Field, text: string): string {
   let keys: unknown;

@@ -55,6 +55,8 @@ const KIND_OF_TAG: ReadonlyMap<string, FieldKind> = new Map([
 ]);
 
 const NOT_UTF8 = 'this holds bytes that are not UTF-8; save the file as UTF-8';
+/** YAML would read a comment in JSON, and the key or value after it, as one string that matches nothing. */
+const FOREIGN_COMMENT = 'here is a comment, which must start with "#"; if it is a value, put it in quotes';
 
 /** Builds fields from the parser's events. An alias shares its anchor's children, so nothing is ever expanded. */
 export class TreeBuilder {
@@ -160,6 +162,7 @@ export class TreeBuilder {
     field.kind = value === null ? 'null' : (typeof value as FieldKind);
     field.scalar = value;
     field.text = text;
+    if (event.style === SCALAR_STYLE.PLAIN && /^\/[/*].*\s/.test(text)) markUnreadable(field, FOREIGN_COMMENT);
     if (this.isMisdecoded(event)) markUnreadable(field, NOT_UTF8);
   }
 

@@ -107,6 +107,8 @@ for (const [bytes, expected] of [
   [`\`\`\`yaml\n${CLEAN}\`\`\`\n`, /:1:1: .*this line is a Markdown fence/],
   [CLEAN.replace(': ', ':\u00a0'), /:2:\d+: .*the line above holds a space that is not the ASCII one/],
   [JSON.stringify(DATA, null, 2).replace('\n', '\n// note\n'), /is a comment, which must start with "#"/],
+  [withValues('[ // note\n        "a"]'), /values\[0\]: here is a comment/],
+  [withValues('[/* note */ "a"]'), /:10:16: .*here is a comment/],
   [withValues('[*]'), /put a value that starts with "\*" in quotes/],
   [withValues('[*.example]'), /put a value that starts with "\*" in quotes/],
   [withValues('[no]'), /found a boolean; put it in quotes/],

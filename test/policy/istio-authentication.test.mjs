@@ -83,7 +83,7 @@ test('RequestAuthentication: every field of a rule', () => {
 });
 
 test('RequestAuthentication: several issuers are sorted, and any may verify', () => {
-  const jwks = '{"keys": [{"kty": "EC"}]}';
+  const jwks = '{"keys": [{"kty": "oct", "k": "AA"}]}';
   const { providers, requirements } = jwtOf({ issuer: 'b', jwks }, { issuer: 'a' });
   assert.deepEqual(
     providers.map(({ name, issuer, keys }) => [name, issuer, keys]),

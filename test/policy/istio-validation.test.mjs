@@ -86,6 +86,8 @@ for (const [document, expected] of [
   [jwt({ audience: ['a'] }), 'did you mean "audiences"?'],
   [jwt({ jwksUri: 'file:///keys' }), 'http:// or https://'],
   [jwt({ jwks: '{}' }), 'expected a key set'],
+  [jwt({ jwks: '{"keys": [{"kty": "RSA", "n": "AA"}]}' }), 'keys[0] of the key set has no "e"'],
+  [authorizationPolicy({ action: 1 }), 'unknown value "1"; expected ALLOW, DENY'],
   [jwt({ jwks: '{}', jwksUri: 'https://id.example' }), 'only one of'],
   [jwt({ timeout: '5' }), 'expected a duration'],
   [jwt({ fromHeaders: [{ name: 'a b' }] }), 'not a header name'],

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { compile, Engine } from 'meshward';
 import { lowerTexts } from '#dist/policy/lower';
 import { interpret } from '#dist/rules/interpreter';
 
@@ -35,10 +36,20 @@ export function rbacFilter(config) {
   return envoyFilter('http.rbac.v3.RBAC', config);
 }
 
-/** Decides requests by the interpreter. */
+/** Decides requests by the engine, and holds each whole decision to the interpreter's. */
 export function decider(input, options, providers) {
   const { ruleSet } = lower(input, options);
-  return (request) => interpret(ruleSet, request, providers);
+  const engine = Engine.load(compile(textOf(input), { ...options, onWarning() {} }), { providers });
+  return (request) => {
+    const decision = engine.check(request);
+    const [actual, expected] = [decision, interpret(ruleSet, request, providers)].map(asJson);
+    assert.deepEqual(actual, expected, `the engine and the interpreter differ on ${JSON.stringify(request)}`);
+    return decision;
+  };
+}
+
+function asJson(value) {
+  return JSON.parse(JSON.stringify(value));
 }
 
 /** Holds a policy to the requests that it must allow, and those that it must deny. */

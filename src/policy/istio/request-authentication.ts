@@ -3,7 +3,7 @@ import type { SpaceDelimitedClaim } from '../../rules/tree.js';
 import type { Field, Fields } from '../field.js';
 import { sortedByName } from '../text.js';
 import {
-  checkJwks,
+  checkCompleteJwks,
   DEFAULT_CLOCK_SKEW_SECONDS,
   headerName,
   ISTIO_SPACE_DELIMITED,
@@ -78,7 +78,7 @@ function readKeys(given: Fields<(typeof JWT_RULE)[number]>): JwtKeys {
     given.jwks?.fail('only one of "jwks" and "jwksUri" may be set');
     return { kind: 'uri', uri: jwksUri(given.jwksUri), timeoutMs };
   }
-  if (given.jwks?.string()) return { kind: 'inline', jwks: checkJwks(given.jwks, given.jwks.text) };
+  if (given.jwks?.string()) return { kind: 'inline', jwks: checkCompleteJwks(given.jwks) };
   return { kind: 'discovery', timeoutMs };
 }
 
