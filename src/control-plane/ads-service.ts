@@ -178,7 +178,7 @@ class Stream {
 
   #settle(version: string, refusal: Request['errorDetail']): void {
     this.#state = refusal ? 'nacked' : 'acked';
-    this.#nacked = refusal ? { version, message: refusal.message.slice(0, MAX_NACK_LENGTH) } : undefined;
+    this.#nacked = refusal ? { version, message: abridged(refusal.message) } : undefined;
     if (!this.#nacked) this.#acked = version;
     else
       this.parts.log.warnOfCaller(
@@ -198,4 +198,10 @@ class Stream {
     });
     return nonce;
   }
+}
+
+/** Keeps both ends, as Envoy gives its reason after a dump of the listener. */
+function abridged(text: string): string {
+  const half = MAX_NACK_LENGTH / 2;
+  return text.length > MAX_NACK_LENGTH ? `${text.slice(0, half)} ... ${text.slice(-half)}` : text;
 }

@@ -3,6 +3,7 @@ import { test } from 'node:test';
 import { Engine, policyFiles } from 'meshward';
 import { mtlsModeAt } from '#dist/sources/select-chain';
 import { entry, platform, site, startPlane } from '../support/control-plane.mjs';
+import { EVERY_KEY } from '../support/every-key.mjs';
 import { examplePolicies, WORKLOADS } from '../support/example-mesh.mjs';
 import { meshRequests, PORTS } from '../support/mesh-requests.mjs';
 import { authorizationPolicy, lower, textOf } from '../support/policies.mjs';
@@ -10,41 +11,6 @@ import { requestsFor } from '../support/requests.mjs';
 import { watching } from '../support/watching.mjs';
 import { followPolicy } from './clients.mjs';
 
-const WILDCARDS = ['a', 'b*', '*c', '*'];
-const VALUES = {
-  'source.ip': ['10.0.0.1', '10.1.0.0/16', '::ffff:10.2.0.0/112', '0.0.0.0/0'],
-  'remote.ip': ['2001:db8::/32', '10.0.0.9/8'],
-  'destination.ip': ['10.0.1.2', '::1'],
-  'destination.port': ['1', '8080', '65535'],
-  'source.principal': ['cluster.local/ns/web/sa/front', 'old.example/*', '*/sa/admin', '*'],
-  'source.namespace': WILDCARDS,
-  'source.serviceAccount': ['front', 'web/admin'],
-  'source.trustDomain': ['cluster.local', '*.example'],
-  'request.auth.principal': ['https://id.example/u1', 'https://id.example/*', '*/u2', '*'],
-  'request.auth.audiences': WILDCARDS,
-  'request.auth.presenter': WILDCARDS,
-  'request.auth.claims[scope]': WILDCARDS,
-  'request.auth.claims[org][team]': ['é*'],
-  'request.headers[X-Tenant]': WILDCARDS,
-  'request.attributes[pod]': WILDCARDS,
-  'connection.sni': WILDCARDS,
-  'dubbo.service': WILDCARDS,
-  'dubbo.method': WILDCARDS,
-  'dubbo.version': ['1.0.0', '2.*'],
-  'dubbo.group': WILDCARDS,
-  'dubbo.application': WILDCARDS,
-  'experimental.envoy.filters.a[b]': ['c'],
-};
-
-/** Each key and value, as it is and negated, behind a host of its own so that no rule hides another. */
-const everyKey = Object.entries(VALUES)
-  .flatMap(([key, values]) =>
-    values.flatMap((value) => [
-      { key, values: [value] },
-      { key, notValues: [value] },
-    ]),
-  )
-  .map((when, place) => ({ to: [{ operation: { hosts: [`h${place}`] } }], when: [when] }));
 const custom = (name) =>
   authorizationPolicy(
     { action: 'CUSTOM', provider: { name }, rules: [{ to: [{ operation: { paths: [`/${name}`, '/pay'] } }] }] },
@@ -53,7 +19,7 @@ const custom = (name) =>
 const POLICIES = [
   ...examplePolicies(platform.jwks),
   textOf([
-    authorizationPolicy({ rules: everyKey }, { namespace: 'keys' }),
+    authorizationPolicy({ rules: EVERY_KEY }, { namespace: 'keys' }),
     authorizationPolicy({}, { namespace: 'closed' }),
     authorizationPolicy(
       { action: 'DENY', rules: [{ to: [{ operation: { paths: ['/v1/*'] } }] }] },
