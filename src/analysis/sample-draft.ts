@@ -33,7 +33,7 @@ const PLACE_OF_ADDRESS = { peerIp: ['peer', 'ip'], localIp: ['local', 'ip'], rem
 /** The search is not complete: it gives up after this many alternatives of one choice. */
 const MAX_ALTERNATIVES = 8;
 
-function placeOf(test: Test): Place {
+export function placeOf(test: Test): Place {
   if (test.kind === 'port') return ['local', 'port'];
   if (test.kind === 'ip') return PLACE_OF_ADDRESS[test.attribute];
   const { attribute } = test;
@@ -86,7 +86,8 @@ export function requestOf(slots: Iterable<Slot>): Request {
       const inner = Object.hasOwn(map, key) ? map[key] : undefined;
       const next = depth === place.length - 1 ? value : { ...(isMap(inner) && inner) };
       // Plain assignment would not create a key called "__proto__".
-      Object.defineProperty(map, key, { value: next, enumerable: true, writable: true, configurable: true });
+      if (key !== '__proto__') map[key] = next;
+      else Object.defineProperty(map, key, { value: next, enumerable: true, writable: true, configurable: true });
       map = next as Record<string, unknown>;
     }
   }

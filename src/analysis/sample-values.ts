@@ -20,7 +20,10 @@ export function seededRandom(seed: number): Random {
 
 const CLAIMS_OF_EACH_TYPE = [null, true, false, 1, 'x', '', ['x'], [], { x: 'x' }];
 /** Bytes that read well and that any protocol can carry come first. */
-const BYTES_BY_PREFERENCE = [...Buffer.from('xa0Z-./'), ...Array.from({ length: 256 }, (_, at) => (at + 0x21) & 0xff)];
+export const BYTES_BY_PREFERENCE = [
+  ...Buffer.from('xa0Z-./'),
+  ...Array.from({ length: 256 }, (_, at) => (at + 0x21) & 0xff),
+];
 
 /** What to put in the request's field for this test's attribute, likely hits first. `undefined` leaves the field out. */
 export function valuesNear(test: Test, random: Random): unknown[] {
@@ -150,7 +153,7 @@ export function isPath(attribute: StringAttribute): boolean {
   return attribute.kind === 'path' || (attribute.kind === 'header' && attribute.name === ':path');
 }
 
-function isPeer({ kind }: StringAttribute): boolean {
+export function isPeer({ kind }: StringAttribute): boolean {
   return kind === 'principal' || kind === 'peerName';
 }
 
@@ -213,11 +216,11 @@ function asValue(attribute: StringAttribute, bytes: ByteString): unknown {
   return inLists(fromBytes(bytes), attribute.kind === 'claim' ? attribute.listDepth : 0);
 }
 
-function fromBytes(bytes: ByteString): string {
+export function fromBytes(bytes: ByteString): string {
   return Buffer.from(bytes, 'latin1').toString();
 }
 
-function inLists(value: unknown, depth: number): unknown {
+export function inLists(value: unknown, depth: number): unknown {
   return depth === 0 ? value : [inLists(value, depth - 1)];
 }
 

@@ -3,7 +3,7 @@ import { isBytecode, readAuthentication } from '../bytecode/program.js';
 import { MeshwardError, printable } from '../errors.js';
 import { type PolicyBytes, readPolicyBytes } from '../policy/files.js';
 import { type Lowered, lowerTexts } from '../policy/lower.js';
-import { decodeText } from '../policy/text.js';
+import { decodeText, type PolicyText } from '../policy/text.js';
 import { counted, Progress, warn } from './output.js';
 import { policyOptions, type WorkloadFlags } from './workload-flags.js';
 
@@ -38,17 +38,25 @@ export function verified({ file, bytes }: PolicyBytes): Uint8Array {
 }
 
 export function compileFiles(files: readonly PolicyBytes[], flags: WorkloadFlags): Lowered & { bytecode: Uint8Array } {
-  const compiled = files.find(isCompiled);
-  if (compiled) refuseCompiled(compiled, 'give the policy files that it was made from');
   const progress = new Progress();
-  if (files.reduce((sum, { bytes }) => sum + bytes.length, 0) > SLOW_BYTES) {
-    progress.show(`compiling ${counted(files.length, 'file')}`);
-  }
-  const texts = files.map(({ file, bytes }) => ({ file, text: decodeText(bytes, file) }));
-  const lowered = lowerTexts(texts, policyOptions(flags), warn);
+  const lowered = lowerTexts(sourceTexts(files, progress), policyOptions(flags), warn);
   const bytecode = encodeBytecode(lowered.ruleSet, lowered.authentication);
   progress.done();
   return { ...lowered, bytecode };
+}
+
+/** For the commands that need the policies as they were written. */
+export function readSources(paths: readonly string[], progress: Progress): PolicyText[] {
+  return sourceTexts(readPolicyBytes(paths), progress);
+}
+
+function sourceTexts(files: readonly PolicyBytes[], progress: Progress): PolicyText[] {
+  const compiled = files.find(isCompiled);
+  if (compiled) refuseCompiled(compiled, 'give the policy files that it was made from');
+  if (files.reduce((sum, { bytes }) => sum + bytes.length, 0) > SLOW_BYTES) {
+    progress.show(`compiling ${counted(files.length, 'file')}`);
+  }
+  return files.map(({ file, bytes }) => ({ file, text: decodeText(bytes, file) }));
 }
 
 function refuseCompiled({ file }: PolicyBytes, advice: string): never {

@@ -1,10 +1,10 @@
-import { type Command, InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
+import { connectionRefusal } from '../analysis/connection-refusal.js';
 import { printable } from '../errors.js';
-import type { AuthenticationSettings } from '../rules/authentication.js';
 import type { Decision, Providers, RuleName } from '../rules/decision.js';
-import type { Request } from '../rules/request.js';
 import { withExample } from './command.js';
 import { counted, drained, Progress, paint, print, printJson, warn } from './output.js';
+import { providerOption } from './provider-flag.js';
 import { checkOneStandardInput, readRequests } from './requests.js';
 import { addWorkloadFlags, type WorkloadFlags } from './workload-flags.js';
 
@@ -21,18 +21,12 @@ export function register(program: Command): void {
     .argument('<policy...>', 'YAML or JSON files, folders of them, - for standard input, or one .mwb file')
     .requiredOption('-r, --requests <file>', 'one JSON request on each line, or - for standard input')
     .option('--json', 'print each decision as JSON')
-    .option('--provider <name=allow|deny>', "a CUSTOM provider's answer; repeat it for each", addProvider);
+    .addOption(providerOption());
   withExample(
     addWorkloadFlags(command),
     'meshward check policies/ --requests calls.jsonl --namespace shop --label app=orders',
     `echo '{"method": "GET", "path": "/healthz"}' | meshward check orders.mwb --requests - --json`,
   ).action(run);
-}
-
-function addProvider(text: string, earlier: Providers | undefined): Providers {
-  const [, name, answer] = /^(.+)=(allow|deny)$/.exec(text) ?? [];
-  if (!name) throw new InvalidArgumentError('Write it as name=allow or name=deny.');
-  return { ...earlier, [name]: () => answer === 'allow' };
 }
 
 async function run(paths: string[], flags: Flags): Promise<void> {
@@ -66,13 +60,6 @@ async function run(paths: string[], flags: Flags): Promise<void> {
     progress.done();
     engine.close();
   }
-}
-
-/** The engine decides calls. Whether a connection may be plaintext is settled before it runs. */
-function connectionRefusal({ mtls, portMtls }: AuthenticationSettings, { peer, local }: Request): string | undefined {
-  const mode = portMtls.find(({ port }) => port === local?.port)?.mode ?? mtls;
-  if (peer?.principal === undefined) return mode === 'STRICT' ? 'it is plaintext, and mTLS is STRICT' : undefined;
-  return mode === 'DISABLE' ? 'it has a principal, and mTLS is DISABLE' : undefined;
 }
 
 function describe(decision: Decision): string {

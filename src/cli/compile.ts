@@ -6,9 +6,7 @@ import { describeWorkload } from '../policy/istio/workload.js';
 import { withExample } from './command.js';
 import { counted, tell } from './output.js';
 import { addWorkloadFlags, type WorkloadFlags } from './workload-flags.js';
-import { replaceFile } from './write-file.js';
-
-const STANDARD_OUTPUT = '-';
+import { replaceFile, STANDARD_OUTPUT } from './write-file.js';
 
 export function register(program: Command): void {
   const command = program

@@ -5,11 +5,24 @@ import * as check from './check.js';
 import { EXIT, withExample } from './command.js';
 import * as compile from './compile.js';
 import * as controlPlane from './control-plane.js';
+import * as diff from './diff.js';
+import * as explain from './explain.js';
 import * as inspect from './inspect.js';
+import * as lint from './lint.js';
 import { tellError } from './output.js';
+import * as test from './test.js';
 
 /** In the order of the help. Each loads what is heavy only when it runs. */
-const COMMANDS: readonly { register(program: Command): void }[] = [compile, check, inspect, controlPlane];
+const COMMANDS: readonly { register(program: Command): void }[] = [
+  compile,
+  check,
+  explain,
+  test,
+  lint,
+  diff,
+  inspect,
+  controlPlane,
+];
 
 function createProgram(): Command {
   const program = new Command('meshward')

@@ -3,6 +3,8 @@ import { chmodSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } 
 import { dirname, join } from 'node:path';
 import { withFile } from '../policy/files.js';
 
+export const STANDARD_OUTPUT = '-';
+
 /** Replaces the file in one step: a reader sees the old content or the new, and a failure leaves the old. */
 export function replaceFile(path: string, content: Uint8Array | string): void {
   withFile(path, () => replace(path, content), 'write');

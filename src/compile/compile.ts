@@ -2,7 +2,7 @@ import { encodeBytecode } from '../bytecode/encode.js';
 import { type Diagnostic, formatDiagnostic, MeshwardError } from '../errors.js';
 import type { RuleFrontEnd } from '../policy/front-end.js';
 import { checkTextSize } from '../policy/limits.js';
-import { lowerTexts } from '../policy/lower.js';
+import { type Lowered, lowerTexts } from '../policy/lower.js';
 import { lowerWithFrontEnd } from '../policy/lower-front-end.js';
 import { checkOptions, type PolicyOptions } from '../policy/options.js';
 import { decodeText, type PolicyText } from '../policy/text.js';
@@ -24,6 +24,15 @@ export interface CompileOptions extends PolicyOptions {
  * @throws PolicyError with the position of each problem, if any of the policy is not understood.
  */
 export function compile(policies: PolicyInput | readonly PolicyInput[], options: CompileOptions = {}): Uint8Array {
+  const { ruleSet, authentication } = lowerInput(policies, options);
+  return encodeBytecode(ruleSet, authentication);
+}
+
+/** @internal All of `compile` but the encoding. */
+export function lowerInput(
+  policies: PolicyInput | readonly PolicyInput[],
+  options: CompileOptions,
+): Pick<Lowered, 'ruleSet' | 'authentication'> {
   checkOptions(options, ['onWarning', 'frontEnd']);
   const { onWarning = emitWarning, frontEnd, ...workload } = options;
   if (typeof onWarning !== 'function') refuse('options.onWarning: expected a function');
@@ -31,10 +40,7 @@ export function compile(policies: PolicyInput | readonly PolicyInput[], options:
     refuse('options.frontEnd: expected an object with a method "lower"');
   }
   const texts = textsOf(Array.isArray(policies) ? policies : [policies]);
-  const { ruleSet, authentication } = frontEnd
-    ? lowerWithFrontEnd(frontEnd, texts, workload, onWarning)
-    : lowerTexts(texts, workload, onWarning);
-  return encodeBytecode(ruleSet, authentication);
+  return frontEnd ? lowerWithFrontEnd(frontEnd, texts, workload, onWarning) : lowerTexts(texts, workload, onWarning);
 }
 
 function emitWarning(warning: Diagnostic): void {

@@ -36,17 +36,21 @@ const OPTIONS = [
 /** A misspelt or mistyped option would select other policies than the caller means, so it is refused. */
 export function checkOptions(options: unknown, checkedByCaller: readonly string[] = []): void {
   try {
-    const given = Field.of(blanked(options, checkedByCaller), 'options').fields([...OPTIONS, ...checkedByCaller]);
-    if (given.namespace) objectName(given.namespace);
-    given.labels?.stringMap();
-    if (given.rootNamespace?.string()) objectName(given.rootNamespace);
-    if (given.trustDomain) trustDomain(given.trustDomain);
-    given.trustDomainAliases?.list(trustDomain);
-    given.pathNormalization?.oneOf(PATH_NORMALIZATIONS);
-    given.multipleProviders?.boolean();
+    checkOptionFields(Field.of(blanked(options, checkedByCaller), 'options'), checkedByCaller);
   } catch (thrown) {
     throw thrown instanceof PolicyError ? new MeshwardError('ERR_OPTION_INVALID', thrown.message) : thrown;
   }
+}
+
+export function checkOptionFields(options: Field, checkedByCaller: readonly string[] = []): void {
+  const given = options.fields([...OPTIONS, ...checkedByCaller]);
+  if (given.namespace) objectName(given.namespace);
+  given.labels?.stringMap();
+  if (given.rootNamespace?.string()) objectName(given.rootNamespace);
+  if (given.trustDomain) trustDomain(given.trustDomain);
+  given.trustDomainAliases?.list(trustDomain);
+  given.pathNormalization?.oneOf(PATH_NORMALIZATIONS);
+  given.multipleProviders?.boolean();
 }
 
 /** Such options hold code, which is no data to walk through. */

@@ -36,7 +36,7 @@ export function findWorkload(
   throw new MeshwardError('ERR_OPTION_INVALID', [advice, ...listed].join('\n  '));
 }
 
-function namespacesOf(resources: readonly Resource[], rootNamespace: string): [string, ...string[]] {
+export function namespacesOf(resources: readonly Resource[], rootNamespace: string): [string, ...string[]] {
   const named = new Set(resources.map(({ namespace }) => namespace));
   const [first, ...rest] = [...named].filter((name): name is string => name !== undefined && name !== rootNamespace);
   if (first) return [first, ...rest];
