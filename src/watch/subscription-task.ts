@@ -11,6 +11,7 @@ export interface Task<Value> {
   /** Throws if the subscriber refuses the value. */
   update(value: Value): void;
   report(thrown: unknown): void;
+  recovered(): void;
   pause(ms: number): Promise<void>;
 }
 
@@ -28,6 +29,9 @@ export function startTask<Value>(
     },
     report(thrown) {
       if (!signal.aborted) subscriber.error(thrown instanceof Error ? thrown : new Error(messageOf(thrown)));
+    },
+    recovered() {
+      if (!signal.aborted) subscriber.recovered?.();
     },
     pause: (ms) => sleep(Math.min(ms, LONGEST_TIMER_MS), undefined, { signal }).catch(() => {}),
   };

@@ -1,15 +1,12 @@
 import assert from 'node:assert/strict';
-import { execFile } from 'node:child_process';
-import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { promisify } from 'node:util';
 import { authority } from '../support/pki.mjs';
 import { eventually } from '../support/wait.mjs';
 import { ApiServer, refuse, statusOf } from './api-server.mjs';
-import { allow, allowedBy, allWatched, configOf, follow, kubeconfigFile, podOf, WORKLOAD } from './following.mjs';
+import { allow, allowedBy, allWatched, follow, podOf } from './following.mjs';
 
 const isOurs = ({ kind, namespace }) => kind === 'AuthorizationPolicy' && namespace === 'shop';
 const json = (value) => (response) => response.end(JSON.stringify(value));
@@ -89,23 +86,6 @@ test('a deletion waits while the namespace that may hold its replacement is out 
   assert.equal(allowedBy(await next()), '/b');
 });
 
-test('after a restart it catches up, and compiles only if something changed', async (t) => {
-  const api = await ApiServer.start(t, [allow('/a')]);
-  const { next, errors } = follow(t, podOf(api).cluster);
-  const first = await next();
-  const restart = async (meanwhile) => {
-    errors.length = 0;
-    api.server.close().closeAllConnections();
-    await eventually(() => errors.filter(({ message }) => message.includes('ECONNREFUSED')).length === 6);
-    api.apply(...meanwhile);
-    await once(api.server.listen(api.port, '127.0.0.1'), 'listening');
-  };
-  await restart([]);
-  assert.equal(await next(), first);
-  await restart([allow('/b')]);
-  assert.equal(allowedBy(await next()), '/b');
-});
-
 test("follows the rotation of the pod's token and of the cluster's root", async (t) => {
   const api = await ApiServer.start(t, [allow('/a')]);
   const { account, cluster } = podOf(api);
@@ -146,17 +126,4 @@ test('close ends every connection, and nothing follows it', async (t) => {
   await eventually(() => api.watches.size === 0);
   await sleep(100);
   assert.deepEqual([updates, errors, api.requests.length], [[], [], 12]);
-});
-
-test('after close the process exits by itself', async (t) => {
-  const api = await ApiServer.start(t, [allow('/a')]);
-  const kubeconfig = kubeconfigFile(
-    configOf({ server: api.url, 'certificate-authority-data': btoa(api.ca.roots) }, { token: api.token }),
-  );
-  const program = `
-    const source = require('meshward').kubernetes(${JSON.stringify({ kubeconfig })});
-    const update = () => subscription.close().then(() => console.log('closed'));
-    const subscription = source.watch({ workload: ${JSON.stringify(WORKLOAD)} }, { update, error: console.error });`;
-  const output = await promisify(execFile)(process.execPath, ['-e', program], { timeout: 50_000 });
-  assert.deepEqual(output, { stdout: 'closed\n', stderr: '' });
 });

@@ -61,3 +61,10 @@ export function kubeconfigFile(config, files) {
   const content = config.constructor === Object ? JSON.stringify(config, null, 2) : config;
   return join(scratchFolder({ config: content, ...files }), 'config');
 }
+
+/** The options of `kubernetes()` for this server. */
+export function optionsFor({ url, ca, token }) {
+  return {
+    kubeconfig: kubeconfigFile(configOf({ server: url, 'certificate-authority-data': btoa(ca.roots) }, { token })),
+  };
+}

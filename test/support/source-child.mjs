@@ -4,7 +4,8 @@ import meshward from 'meshward';
 const counts = { updates: 0, errors: 0, tokensAsked: 0 };
 const options = JSON.parse(process.argv[3]);
 if (options.token === 'silent') options.token = { token: () => new Promise(() => counts.tokensAsked++) };
-const context = process.argv[2] === 'xds' ? [{ workload: {}, certificate() {}, warn() {} }] : [];
+const workload = { xds: {}, kubernetes: { namespace: 'shop', labels: {} } }[process.argv[2]];
+const context = workload ? [{ workload, certificate() {}, warn() {} }] : [];
 const subscription = meshward[process.argv[2]](options).watch(...context, {
   update: () => counts.updates++,
   error: () => counts.errors++,

@@ -17,7 +17,7 @@ interface Input {
   readonly inForce: string | undefined;
 }
 
-export interface Compiled {
+interface Compiled {
   readonly snapshot: SecuritySnapshot;
   readonly digest: string;
 }
@@ -34,6 +34,6 @@ export const job: Job<Input, Compiled | undefined> = {
       .digest('base64');
     if (digest === inForce) return undefined;
     for (const warning of warnings) warn(warning);
-    return { snapshot: buildSnapshot(encodeBytecode(ruleSet, authentication), authentication), digest };
+    return { snapshot: buildSnapshot(encodeBytecode(ruleSet), authentication), digest };
   },
 };

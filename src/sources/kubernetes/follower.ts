@@ -7,7 +7,7 @@ import type { SecuritySnapshot } from '../snapshot.js';
 import { JobWorker } from '../worker.js';
 import type { Cluster } from './api.js';
 import { Collection, KINDS, type Owner, type Timing } from './collection.js';
-import { type Compiled, job, type PlacedWorkload } from './compile-job.js';
+import { job, type PlacedWorkload } from './compile-job.js';
 
 const MAX_REMEMBERED_FAULTS = 64;
 
@@ -16,12 +16,13 @@ export class Follower {
   readonly #worker = new JobWorker(job);
   readonly #alarm: Alarm;
   readonly #collections: readonly Collection[];
-  /** Since the last snapshot. A retry does not report them again. */
+  /** Since the source was last in order. A retry does not report them again. */
   readonly #faults = new Set<string>();
   /** When the last change that is not yet compiled arrived. */
   #changedAt: number | undefined = performance.now();
   #isCutOff = false;
-  #inForce: Compiled | undefined;
+  /** The digest of the last snapshot that the subscriber took. */
+  #inForce: string | undefined;
 
   constructor(
     cluster: Cluster,
@@ -72,13 +73,11 @@ export class Follower {
   async #publish(): Promise<void> {
     this.#changedAt = undefined;
     const objects = this.#collections.flatMap(({ store }) => [...store.texts]);
-    const input = { objects, workload: this.workload, inForce: this.#inForce?.digest };
+    const input = { objects, workload: this.workload, inForce: this.#inForce };
     const compiled = await this.#worker.run(input, this.warn);
-    // The same snapshot again tells the subscriber that a fault is over.
-    const next = compiled ?? (this.#faults.size > 0 ? this.#inForce : undefined);
-    if (!next) return;
-    this.task.update(next.snapshot);
-    this.#inForce = next;
+    if (compiled) this.task.update(compiled.snapshot);
+    else this.task.recovered();
+    this.#inForce = compiled?.digest ?? this.#inForce;
     this.#faults.clear();
   }
 
