@@ -5,9 +5,11 @@ import { credentials, status } from '@grpc/grpc-js';
 import { Ward, xds } from 'meshward';
 import { adsServer, LDS } from '../support/ads-server.mjs';
 import { callEcho, serveEcho } from '../support/echo.mjs';
-import { authority } from '../support/pki.mjs';
+import { unixAddress } from '../support/grpc-server.mjs';
+import { authority, identityPaths } from '../support/pki.mjs';
 import { eventually } from '../support/wait.mjs';
-import { allow, BATCH, FRONT, inbound, opaqueFilter } from './resources.mjs';
+import { fileOf } from '../support/watching.mjs';
+import { allow, BATCH, bootstrapFor, FRONT, inbound, opaqueFilter } from './resources.mjs';
 
 const { OK, PERMISSION_DENIED, UNAVAILABLE } = status;
 const ca = authority();
@@ -68,4 +70,19 @@ test('start waits out a first config that is refused', async (t) => {
   await eventually(() => faults.length > 0);
   await ads.push(LDS, inbound([allow(FRONT)]));
   assert.deepEqual(await codesAt(await starting), [OK, PERMISSION_DENIED, UNAVAILABLE]);
+});
+
+test('with no sources given, a bootstrap file supplies both policy and identity', async (t) => {
+  const ads = await adsServer(t, { [LDS]: [{ ...inbound([allow(BATCH)]), name: 'any' }] }, { address: unixAddress() });
+  const { cert, key, roots } = identityPaths(svid);
+  const config = { certificate_file: cert, private_key_file: key, ca_certificate_file: roots };
+  const more = {
+    server_listener_resource_name_template: 'any',
+    certificate_providers: { default: { plugin_name: 'file_watcher', config } },
+  };
+  const { env } = process;
+  t.after(() => (process.env = env));
+  process.env = { GRPC_XDS_BOOTSTRAP: fileOf(bootstrapFor(ads.server.address, {}, more)) };
+  const server = await serveEcho(t, { workload: undefined });
+  assert.deepEqual(await codesAt(server), [PERMISSION_DENIED, OK, UNAVAILABLE]);
 });
