@@ -66,13 +66,13 @@ function parse(text: string, locate: Locate): Event[] {
     if (thrown.reason.includes('maxDepth')) throw tooDeep(position);
     const lineStart = offset - position.column + 1;
     const line = text.slice(lineStart, offset + 200).split('\n', 1)[0] ?? '';
-    // A slip can make its line one plain value, which the parser notices only on the next.
-    const lineBefore =
-      text
-        .slice(Math.max(0, lineStart - 200), lineStart)
-        .split('\n')
-        .at(-2) ?? '';
-    const advice = adviceFor(line) || adviceForPaste(line, 'this line') || adviceForPaste(lineBefore, 'the line above');
+    // A slip can start one plain value, which the parser notices only a line or two later.
+    const above = text
+      .slice(Math.max(0, lineStart - 400), lineStart)
+      .split('\n')
+      .slice(-3);
+    const pasted = above.map((each) => adviceForPaste(each, 'a line just above')).find(Boolean);
+    const advice = adviceFor(line) || adviceForPaste(line, 'this line') || pasted || '';
     throw new PolicyError([{ position, message: `not valid YAML or JSON: ${thrown.reason}${advice}` }]);
   }
 }

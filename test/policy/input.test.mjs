@@ -105,10 +105,11 @@ for (const [bytes, expected] of [
   [CLEAN.replace('  name', '\tname'), /:4:\d+: not valid YAML/],
   [CLEAN.slice(0, -4), /not valid YAML/],
   [`\`\`\`yaml\n${CLEAN}\`\`\`\n`, /:1:1: .*this line is a Markdown fence/],
-  [CLEAN.replace(': ', ':\u00a0'), /:2:\d+: .*the line above holds a space that is not the ASCII one/],
+  [CLEAN.replace(': ', ':\u00a0'), /:2:\d+: .*a line just above holds a space that is not the ASCII one/],
   [JSON.stringify(DATA, null, 2).replace('\n', '\n// note\n'), /is a comment, which must start with "#"/],
   [withValues('[ // note\n        "a"]'), /values\[0\]: here is a comment/],
   [withValues('[/* note */ "a"]'), /:10:16: .*here is a comment/],
+  [`// note\n${JSON.stringify(DATA, null, 2)}`, /a line just above is a comment/],
   [withValues('[*]'), /put a value that starts with "\*" in quotes/],
   [withValues('[*.example]'), /put a value that starts with "\*" in quotes/],
   [withValues('[no]'), /found a boolean; put it in quotes/],
@@ -125,6 +126,10 @@ test('a value with a pasted quote or space at its edge is warned of', () => {
     assert.match(lower(withValues(values)).warnings[0].message, /starts or ends with/, values);
   }
   assert.deepEqual(lower(withValues('[l’a b]')).warnings, []);
+});
+
+test('a value with decomposed accents is warned of', () => {
+  assert.match(lower(CLEAN.normalize('NFD')).warnings[0].message, /not in Unicode form NFC/);
 });
 
 test('a folder gives its policy files once each, in name order', () => {

@@ -15,6 +15,8 @@ const MAX_SERVICE_ACCOUNTS = 16;
 const PASTED_EDGE = /^[\s\p{Cf}‘’“”„]|[\s\p{Cf}‘’“”]$/u;
 const PASTED_EDGE_WARNING =
   'this value starts or ends with a space, an invisible character or a curly quote, which a call must then have too';
+const DECOMPOSED_WARNING =
+  'this value is not in Unicode form NFC, so it misses the same letters as most clients send them';
 
 interface Section {
   readonly name: 'source' | 'operation';
@@ -131,6 +133,7 @@ function readClause(list: Field, { field, key, names, negated }: Subject, action
     const problem = check?.(value);
     if (problem) item.fail(`${quote(value)} ${problem}`);
     if (PASTED_EDGE.test(value)) warn(item.diagnostic(PASTED_EDGE_WARNING));
+    if (value !== value.normalize()) warn(item.diagnostic(DECOMPOSED_WARNING));
     return { field, value, position: item.position };
   });
   return { field, key, names, negated, values, position: list.position };
