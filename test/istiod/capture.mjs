@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
-import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
+import { CLUSTER, LISTENER } from '#dist/sources/xds/messages';
 import { messageType, typeUrlOf } from '#dist/xds/protos';
 import {
   capturedPolicies,
@@ -11,14 +11,11 @@ import {
   FIXTURES,
   LISTENER_TEMPLATE,
   MESH_CONFIG,
-  nodeOf,
   PROVIDER,
   WORKLOADS,
 } from '../support/example-mesh.mjs';
 import { ISTIOD_VERSION, startIstiod } from './istiod.mjs';
-
-const LISTENER = 'envoy.config.listener.v3.Listener';
-const CLUSTER = 'envoy.config.cluster.v3.Cluster';
+import { resourcesFor } from './xds-client.mjs';
 
 test(`capture from istiod ${ISTIOD_VERSION}`, async (t) => {
   const istiod = await startIstiod(t, {
@@ -28,12 +25,7 @@ test(`capture from istiod ${ISTIOD_VERSION}`, async (t) => {
   });
 
   async function capture(name, workload, shape, type, names) {
-    const channel = await istiod.connection(workload);
-    const values = await new Promise((resolve, onError) => {
-      const stream = new DiscoveryStream({ channel, method: ADS_METHOD, node: () => nodeOf(workload, shape), onError });
-      t.after(() => stream.close());
-      stream.subscribe(type, names, resolve);
-    });
+    const values = await resourcesFor(istiod, workload, { shape, type, names });
     const typeUrl = typeUrlOf(type);
     const response = { typeUrl, resources: values.map((value) => ({ type_url: typeUrl, value })) };
     const bytes = messageType('envoy.service.discovery.v3.DiscoveryResponse').encode(response).finish();

@@ -39,8 +39,11 @@ export function yamlOf(resources) {
   return resources.map((one) => `---\n# \n${typeof one === 'string' ? one : JSON.stringify(one)}\n`).join('');
 }
 
-/** Starts istiod until the test ends. Its CA is an intermediate of `ca`, and it trusts one token issuer. */
-export async function startIstiod(t, { policies = [], workloads = [], mesh = {}, env = {} } = {}) {
+/**
+ * Starts istiod until the test ends. Its CA is an intermediate of `ca`, and it trusts one token issuer.
+ * `outside` holds the ServiceEntries of hosts that are no workloads.
+ */
+export async function startIstiod(t, { policies = [], workloads = [], outside = [], mesh = {}, env = {} } = {}) {
   const ca = authority();
   const signer = ca.intermediate();
   const issuer = await makeIssuer({ issuer: 'https://cluster.example', alg: 'RS256' });
@@ -84,7 +87,7 @@ export async function startIstiod(t, { policies = [], workloads = [], mesh = {},
   const roots = join(folder, 'ca/root-cert.pem');
 
   // istiod can miss a ServiceEntry that is there before it starts.
-  const services = workloads.filter(({ ports }) => ports).map(serviceOf);
+  const services = [...workloads.filter(({ ports }) => ports).map(serviceOf), ...outside];
   store('services.yaml', services);
   await eventually(() => services.length === 0 || log.includes(`Pushing Services:${services.length} `));
 

@@ -1,4 +1,5 @@
 import { xds } from 'meshward';
+import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
 import { LISTENER_TEMPLATE, nodeOf } from '../support/example-mesh.mjs';
 import { fileOf, watching } from '../support/watching.mjs';
 
@@ -22,4 +23,14 @@ export async function watchIstiod(t, istiod, workload, options) {
   const warnings = [];
   const context = { workload: { namespace, labels }, certificate() {}, warn: (warning) => warnings.push(warning) };
   return { ...watching(t, await xdsOf(istiod, workload, options), context), warnings };
+}
+
+/** The resources of istiod's first response, as bytes. */
+export async function resourcesFor(istiod, workload, { shape = 'sidecar', type, names = 'all' }) {
+  const channel = await istiod.connection(workload);
+  let stream;
+  return new Promise((resolve, onError) => {
+    stream = new DiscoveryStream({ channel, method: ADS_METHOD, node: () => nodeOf(workload, shape), onError });
+    stream.subscribe(type, names, resolve);
+  }).finally(() => stream.close());
 }

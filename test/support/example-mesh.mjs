@@ -49,7 +49,7 @@ export function captured(name) {
 /** How a workload introduces itself to istiod. `shape` is `sidecar` or `proxyless`. */
 export function nodeOf({ namespace, name, serviceAccount, ip, labels }, shape) {
   return {
-    id: `sidecar~${ip}~${name}.${namespace}~${namespace}.svc.cluster.local`,
+    id: `sidecar~${ip.split(',')[0]}~${name}.${namespace}~${namespace}.svc.cluster.local`,
     metadata: {
       NAMESPACE: namespace,
       SERVICE_ACCOUNT: serviceAccount,
