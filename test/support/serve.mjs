@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 
 /** Listens on loopback until the test ends, and gives the port. */
 export async function serve(t, server) {
@@ -10,4 +11,13 @@ export async function serve(t, server) {
     for (const socket of sockets) socket.destroy();
   });
   return server.address().port;
+}
+
+/** For a program that must be told its port before it listens. */
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
 }

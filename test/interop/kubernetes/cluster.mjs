@@ -1,24 +1,16 @@
 // A real kube-apiserver and its etcd on loopback, with no nodes.
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { configOf, kubeconfigFile } from '../../kubernetes/following.mjs';
 import { authority, newKey } from '../../support/pki.mjs';
+import { freePort } from '../../support/serve.mjs';
 import { eventually } from '../../support/wait.mjs';
 import { programPath } from './setup.mjs';
 
 const START_LIMIT_MS = 180_000;
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 function launch(name, flags, cwd) {
   const args = Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`);
