@@ -12,7 +12,7 @@ const STRICTER = [
   /unknown key "request.headersx"/,
   /a name in brackets must not be empty/,
   /\.(from|to): must not be empty/,
-  /\.(action|mode): expected/,
+  /\.(action|mode): unknown value "\d"/,
   /"fe80::1%eth0" is not an IP address/,
   /a path template must start with \//,
   /a path template has at most 256 characters/,
