@@ -19,13 +19,21 @@ const REQUEST_MEMBERS = {
 };
 const RESPONSE_MEMBERS = membersOf(Http2ServerResponse.prototype);
 
+const ON_ADOPTION: PropertyDescriptor = {
+  configurable: true,
+  set(this: object, response: object) {
+    Object.defineProperty(this, 'res', { value: response, configurable: true, enumerable: true, writable: true });
+    Object.defineProperties(this, REQUEST_MEMBERS);
+    if (response instanceof Http2ServerResponse) Object.defineProperties(response, RESPONSE_MEMBERS);
+  },
+};
+
 /**
  * Express gives each request and response a prototype made for HTTP/1, and one HTTP/2 call would then end the process.
- * Members of the objects themselves outlast that.
+ * Members of the objects themselves outlast that. Copying them is slow, so it waits for Express, which sets `res` first.
  */
-export function keepHttp2Members(request: object, response: object): void {
-  Object.defineProperties(request, REQUEST_MEMBERS);
-  Object.defineProperties(response, RESPONSE_MEMBERS);
+export function keepHttp2Members(request: object): void {
+  Object.defineProperty(request, 'res', ON_ADOPTION);
 }
 
 /** What to tell the operator, if this is an Express app that routes paths which a policy tells apart as one. */

@@ -77,7 +77,7 @@ class GuardedHttpServer extends Server {
     this.#streams.protect(this.#http2);
     for (const event of REQUEST_EVENTS) {
       this.#http2.on(event, (request: IncomingMessage, response: ServerResponse) => {
-        keepHttp2Members(request, response);
+        keepHttp2Members(request);
         this.#deliver(event, request, response);
       });
     }

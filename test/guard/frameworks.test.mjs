@@ -53,7 +53,7 @@ test('an Express router that folds paths is warned of once: at the start, or if 
   assert.equal(heard.warning.length, 2);
   const app = express();
   const port = await listen((request, response) => app(request, response));
-  for (const _ of [1, 2]) await http1(port, { svid: front });
+  for (const _ of [1, 2]) assert.equal((await http2(t, port, front).send()).status, 404);
   assert.equal(heard.warning.length, 3);
   for (const { message } of heard.warning) assert.match(message, /case sensitive routing/);
 });

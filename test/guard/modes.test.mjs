@@ -125,6 +125,21 @@ test('a change to STRICT ends open plaintext connections, idle or busy, and spar
   assert.equal((await secure.send()).status, 200);
 });
 
+test('no plaintext call gets through once STRICT is in force, even one that was already on its way', async (t) => {
+  const { ward, policy, heard } = await startWard(t, [mtlsMode('PERMISSIVE')]);
+  const reached = [];
+  const server = ward.httpServer(({ url }) => {
+    reached.push(url);
+    policy.set([mtlsMode('STRICT')]);
+  });
+  const port = await ward.listen(server, '127.0.0.1:0');
+  assert.equal(await exchange(dial(port), 'GET /one HTTP/1.1\r\nhost: a\r\n\r\n'.repeat(5)), '');
+  policy.set([mtlsMode('PERMISSIVE')]);
+  const { send } = http2(t, port);
+  await Promise.all(Array.from({ length: 5 }, () => send('/two')));
+  assert.deepEqual([reached, heard.fault], [['/one', '/two'], []]);
+});
+
 test('the ALPN lists of sidecars are answered, and never with istio-peer-exchange', async (t) => {
   const { ward } = await startWard(t, [mtlsMode('STRICT')]);
   const { port } = await serveHttp(ward);

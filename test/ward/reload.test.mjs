@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { compile, identityFiles, policyFiles, Ward } from 'meshward';
 import { grpcClient, http1, http2 } from '../support/callers.mjs';
 import { textOf } from '../support/policies.mjs';
@@ -83,6 +84,8 @@ test('through 50 rotations and 50 swaps, no allowed call fails and no denied cal
     do {
       const { status, code = status } = await send();
       if (code !== expected) wrong.push(code);
+      // Without a pause the callers would starve the file watchers.
+      await sleep(15);
     } while (running);
     return wrong;
   };
