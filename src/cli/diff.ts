@@ -4,6 +4,7 @@ import { describeCause } from '../analysis/explanation-text.js';
 import { writtenRequest } from '../analysis/write-request.js';
 import { MeshwardError, printable } from '../errors.js';
 import { STANDARD_INPUT } from '../policy/files.js';
+import type { Workload } from '../policy/istio/resources.js';
 import { describeWorkload } from '../policy/istio/workload.js';
 import { EXIT, withExample } from './command.js';
 import { counted, Progress, paint, print, printJson, warn } from './output.js';
@@ -14,6 +15,10 @@ interface Flags extends WorkloadFlags {
   readonly json?: boolean;
   readonly limit: number;
   readonly timeLimit: number;
+}
+
+interface Result extends DiffReport {
+  readonly workload: Workload | undefined;
 }
 
 const GAPS: Readonly<Record<Gap, string>> = {
@@ -45,31 +50,40 @@ async function run(oldPath: string, newPath: string, flags: Flags): Promise<void
     throw new MeshwardError('ERR_OPTION_INVALID', 'OLD and NEW cannot both come from standard input');
   }
   const { diff } = await import('../analysis/diff/diff.js');
-  const { lowerForOneWorkload } = await import('../analysis/diff/read-sides.js');
+  const { lowerSides } = await import('../analysis/diff/read-sides.js');
   const { readSources } = await import('./bytecode-input.js');
   const progress = new Progress();
   const [oldTexts, newTexts] = [readSources([oldPath], progress), readSources([newPath], progress)];
-  const [before, after] = lowerForOneWorkload(oldTexts, newTexts, policyOptions(flags), warn);
-  const found = diff(before, after, {
-    limit: flags.limit,
-    timeLimitSeconds: flags.timeLimit,
-    onProgress: (done, total) => progress.update(() => `searched ${done} of ${counted(total, 'changed rule')}`),
-  });
+  const results = lowerSides(oldTexts, newTexts, policyOptions(flags), warn).map(({ before, after }) => ({
+    workload: after.workload ?? before.workload,
+    ...diff(before, after, {
+      limit: flags.limit,
+      timeLimitSeconds: flags.timeLimit,
+      onProgress: (done, total) => progress.update(() => `searched ${done} of ${counted(total, 'changed rule')}`),
+    }),
+  }));
   progress.done();
+  const [found, other] = results.sort((a, b) => gravityOf(b) - gravityOf(a)) as [Result, Result?];
+  if (other?.workload && !other.equivalent) {
+    warn({ message: `another workload is affected too; run this again with ${describeWorkload(other.workload)}` });
+  }
   const written = (change: Change): Change => ({ ...change, request: writtenRequest(change.request) });
   const report = {
     ...found,
     newlyAllowed: found.newlyAllowed.map(written),
     newlyDenied: found.newlyDenied.map(written),
   };
-  const workload = after.workload ?? before.workload;
   if (!report.equivalent) process.exitCode = EXIT.finding;
-  if (flags.json) return printJson({ workload, ...report });
+  if (flags.json) return printJson(report);
 
   for (const change of report.newlyAllowed) printChange(paint('red', 'newly allowed:'), change);
   for (const change of report.newlyDenied) printChange(paint('yellow', 'newly denied:'), change);
   for (const change of report.authentication) print(`${paint('yellow', 'authentication:')} ${printable(change)}`);
-  print(printable(summaryOf(report, workload ? ` for ${describeWorkload(workload)}` : '')));
+  print(printable(summaryOf(report)));
+}
+
+function gravityOf({ equivalent, newlyAllowed }: Result): number {
+  return Number(!equivalent) + Number(newlyAllowed.length > 0);
 }
 
 function printChange(heading: string, { request, refusingProvider, old, new: now }: Change): void {
@@ -77,9 +91,11 @@ function printChange(heading: string, { request, refusingProvider, old, new: now
   if (refusingProvider !== undefined) print(`  when the provider ${printable(refusingProvider)} refuses`);
   print(`  old: ${old.allowed ? 'allow' : 'deny'}, as ${describeCause(old)}`);
   print(`  new: ${now.allowed ? 'allow' : 'deny'}, as ${describeCause(now)}`);
+  for (const note of (now.allowed ? now : old).notes) print(`  note: ${printable(note)}`);
 }
 
-function summaryOf({ equivalent, exhaustive, gaps, newlyAllowed, newlyDenied }: DiffReport, whom: string): string {
+function summaryOf({ equivalent, exhaustive, gaps, newlyAllowed, newlyDenied, workload }: Result): string {
+  const whom = workload ? ` for ${describeWorkload(workload)}` : '';
   if (equivalent) return `No verdict changes${whom}. The search was exhaustive.`;
   const counts = `${counted(newlyAllowed.length, 'example')} of newly allowed calls and ${newlyDenied.length} of newly denied${whom}.`;
   if (exhaustive) return `${counts} The search was exhaustive.`;

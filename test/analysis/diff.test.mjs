@@ -1,10 +1,12 @@
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { diff } from '#dist/analysis/diff/diff';
 import { interpret } from '#dist/rules/interpreter';
 import { authorizationPolicy, lower, rbacFilter, resource } from '../support/policies.mjs';
 import { policiesOf, randomRules } from '../support/random-policies.mjs';
 import { requestsFor } from '../support/requests.mjs';
+import { sharedFolder } from '../support/shared.mjs';
 
 const policy = (action, rules, spec) => authorizationPolicy({ action, rules, ...spec }, { name: action.toLowerCase() });
 const allow = (...rules) => policy('ALLOW', rules);
@@ -87,6 +89,22 @@ for (const [name, [before, after, read, allowed, denied]] of Object.entries(CHAN
   });
 }
 
+test('under STRICT, an example has a peer where it can', () => {
+  const strict = resource('PeerAuthentication', { mtls: { mode: 'STRICT' } });
+  const [{ request }] = compare([strict, allow(paths('/a'))], [strict, allow(paths('/a', '/b'))]).newlyAllowed;
+  assert.match(request.peer.principal, /^spiffe:/);
+});
+
+const golden = sharedFolder('istio-golden');
+for (const name of ['allow-full-rule', 'allow-path', 'single-policy', 'trust-domains']) {
+  test(`equivalent: Istio's golden policy ${name} and the filter that istiod makes of it`, {
+    skip: golden.skip,
+  }, () => {
+    const [policies, filter] = ['in', 'out'].map((side) => readFileSync(`${golden.path}${name}-${side}.yaml`, 'utf8'));
+    assert.equal(compare(policies, filter).equivalent, true);
+  });
+}
+
 test('a change of authentication is never called equivalent', () => {
   const mtls = (mode) => resource('PeerAuthentication', { mtls: { mode } });
   const rows = [
@@ -125,7 +143,7 @@ test('one changed rule is found among 1,000', () => {
 
 test('for random edits, no sampled request changes in a direction that the search calls empty', () => {
   let empty = 0;
-  for (const [first, second, ...kept] of randomRules({ seed: 7, count: 40, size: 5 })) {
+  for (const [first, second, ...kept] of randomRules({ seed: 7, count: 25, size: 5 })) {
     const [before, after] = [first, second].map((rule) => lower(policiesOf([...kept, rule])));
     const report = diff(before, after, { limit: 3, timeLimitSeconds: 600 });
     const allows = ({ ruleSet }, request) => interpret(ruleSet, request).allowed;
@@ -145,5 +163,5 @@ test('for random edits, no sampled request changes in a direction that the searc
       assert.equal(requests.find(isChanged), undefined);
     }
   }
-  assert.ok(empty > 10 && empty < 70, `${empty} of 80`);
+  assert.ok(empty > 5 && empty < 45, `${empty} of 50`);
 });

@@ -100,7 +100,7 @@ const FINDINGS = {
       ],
       /DISABLE on port 9090/,
     ],
-    ['once a policy', [deny(from({ namespaces: ['lab'] }), from({ namespaces: ['dev'] }))], /STRICT/],
+    ['once a policy', [deny(from({ namespaces: ['lab'] }), from({ principals: [FRONT] }))], /STRICT/],
   ],
   'claims-without-authentication': [
     ['none at all', [allow(from({ requestPrincipals: ['*'] }))], /add a RequestAuthentication/],
@@ -158,6 +158,14 @@ const CLEAN = {
   'wildcards that work': [
     allow(to({ paths: ['/v1/{*}/items', '*.css'] })),
     allow(from({ namespaces: ['team-*-prod'] })),
+  ],
+  'a caller, then anyone with a claim': [
+    tokens(),
+    allow({ ...from({ principals: [FRONT] }), ...to({ paths: ['/a'] }) }, when('request.auth.claims[role]', 'admin')),
+  ],
+  'an ALLOW beside an open port for metrics': [
+    mtls('STRICT', { ...app('a'), portLevelMtls: { 9090: { mode: 'DISABLE' } } }),
+    policy('ALLOW', [from({ principals: [FRONT] })], app('a')),
   ],
   'a media range': [allow(when('request.headers[accept]', '*/*'))],
   'hosts in both forms': [allow(to({ hosts: ['a.example', 'A.example:*', 'b.example', 'b.example:8080'] }))],

@@ -27,6 +27,7 @@ const cwd = scratchFolder({
   'star.yaml': policy('"/a/*/b"'),
   'other.yaml': policy('/a').replace('zoë', 'noël'),
   'moved.yaml': policy('/a').replace('namespace: shop', 'namespace: lab'),
+  'narrowed.yaml': policy('/a').replace('spec:', 'spec:\n  selector: {matchLabels: {app: orders}}'),
   'empty.yaml': '',
   'good/orders.yaml': policy('/a'),
   'good/suite.yaml': suite([GOOD_CASE]),
@@ -114,6 +115,12 @@ describe('the tools for policy authors', { concurrency: 2 }, () => {
     const { newlyAllowed, newlyDenied } = JSON.parse((await run('diff old.yaml other.yaml --json')).stdout);
     const lines = [newlyAllowed[0], newlyDenied[0]].map(({ request }) => JSON.stringify(request)).join('\n');
     assert.match((await run('check other.yaml --requests -', lines)).stdout, /^allow .*\ndeny /);
+  });
+
+  test('diff sees that a new selector opens the other workloads', async () => {
+    const { workload, newlyAllowed } = JSON.parse((await run('diff old.yaml narrowed.yaml --json')).stdout);
+    assert.deepEqual([workload, newlyAllowed[0].new.reason], [{ namespace: 'shop', labels: {} }, 'no-allow-policy']);
+    assert.equal((await run('diff old.yaml narrowed.yaml --label app=orders')).status, 0);
   });
 
   const REFUSALS = [

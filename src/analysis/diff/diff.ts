@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { allOf, not } from '../../policy/conditions.js';
+import { allOf, not, PRINCIPAL, present } from '../../policy/conditions.js';
 import type { Lowered } from '../../policy/lower.js';
 import { splittersOf } from '../../rules/claims.js';
 import type { Providers } from '../../rules/decision.js';
@@ -143,7 +143,13 @@ class Comparison {
   }
 
   private find({ conditions }: Question, isOrdinary: boolean): Found<Example> {
-    return findRequest(conditions, { ...this.after.ruleSet, isOrdinary }, this.deadline.forOneSearch());
+    const { mtls, portMtls } = this.after.authentication;
+    const needsPeer = isOrdinary && mtls === 'STRICT' && portMtls.every(({ mode }) => mode === 'STRICT');
+    return findRequest(
+      needsPeer ? [...conditions, present(PRINCIPAL)] : conditions,
+      { ...this.after.ruleSet, isOrdinary },
+      this.deadline.forOneSearch(),
+    );
   }
 
   /** Files a request under the way in which its verdict changes, if both matchers and the interpreter say that it does. */

@@ -46,7 +46,10 @@ export function checkPlaintext(subject: WrittenSubject, review: Review): Problem
     clause = sources.find((all) => all.length > 0 && all.every((one) => one.negated && !hasWildcard(one)))?.[0];
     effect = 'a peer that this excludes gets in by calling in plaintext';
     // This case fails closed, and the PeerAuthentication is often kept elsewhere; so it counts only if that is in sight.
-    if (!clause && isStated) {
+    // One open port, as for metrics, counts only for a rule that names ports.
+    const isAboutOpenPort =
+      scope.modes.mtls !== 'STRICT' || clausesOf(written).some(({ key }) => key === 'destination.port');
+    if (!clause && isStated && isAboutOpenPort) {
       clause = sources.flat().find(({ negated }) => !negated);
       effect = 'a peer that calls in plaintext has no identity, and is refused';
     }

@@ -76,7 +76,8 @@ function withoutRepeats(findings: readonly Finding[]): Finding[] {
   const seen = new Set<string>();
   return findings.filter(({ check, policy, message }) => {
     if (!ONCE_A_POLICY.includes(check)) return true;
-    const key = `${policy} ${message}`;
+    // The message starts with the field, which makes no difference to the fix.
+    const key = policy + message.slice(message.indexOf(' '));
     return !seen.has(key) && seen.add(key);
   });
 }

@@ -12,13 +12,12 @@ export function checkStrayDash({ policy, rule, written }: WrittenSubject): Probl
   const [before, own] = [partsOf(previous), partsOf(written)];
   const isTo = before.join() === 'from' && own[0] === 'to';
   const isFrom = before.join() === 'to' && own.join() === 'from';
-  const isWhen = before.at(-1) === 'to' && own.join() === 'when';
+  const isWhen = before.join() === 'to' && own.join() === 'when';
   if (!isTo && !isFrom && !isWhen) return [];
-  const half = before.map((part) => `"${part}"`).join(' and ');
   return [
     {
       check: 'stray-dash',
-      message: `the dash before "${own[0]}" starts a new rule, so a call that matches only this or only the ${half} above is enough`,
+      message: `the dash before "${own[0]}" starts a new rule, so a call that matches only this or only the "${before[0]}" above is enough`,
       fix: `to require both, remove the dash before "${own[0]}"`,
     },
   ];
