@@ -53,6 +53,8 @@ test('names each mistake, with its place', () => {
     [withEntry({ spiffeId: 'spiffe://cluster.local' }), /no path/],
     [withEntry({ spiffeId: 'spiffe://cluster.local/meshward/control-plane' }), /control plane's own/],
     [withEntry({ spiffeId: 'spiffe://cluster.local/orders' }), /needs "namespace"/],
+    [withEntry({ labels: { app: 'orders ' } }), /a label has only/],
+    [withEntry({ labels: { 'app.': 'orders' } }), /a label has only/],
     [withEntry({ namespace: 'web' }), /in the namespace "shop"/],
     [withEntry({ federatesWith: ['a.example'] }), /not listed under "federation"/],
     [{ entries: [ORDERS, { ...ORDERS, spiffeId: `${ORDERS.spiffeId}2` }] }, /same selectors/],

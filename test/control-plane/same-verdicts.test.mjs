@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Engine, policyFiles } from 'meshward';
+import { Engine } from 'meshward';
+import { job as filesJob } from '#dist/sources/files-job';
 import { mtlsModeAt } from '#dist/sources/select-chain';
 import { entry, platform, site, startPlane } from '../support/control-plane.mjs';
 import { EVERY_KEY } from '../support/every-key.mjs';
@@ -8,7 +9,6 @@ import { examplePolicies, WORKLOADS } from '../support/example-mesh.mjs';
 import { meshRequests, PORTS } from '../support/mesh-requests.mjs';
 import { authorizationPolicy, lower, textOf } from '../support/policies.mjs';
 import { requestsFor } from '../support/requests.mjs';
-import { watching } from '../support/watching.mjs';
 import { followPolicy } from './clients.mjs';
 
 const custom = (name) =>
@@ -39,19 +39,17 @@ const MESHES = [
 ];
 const providers = { opa: ({ method }) => method === 'POST', opa2: ({ method }) => method !== 'PUT' };
 
-for (const [seed, { multipleProviders, ...mesh }] of MESHES.entries()) {
+for (const [seed, mesh] of MESHES.entries()) {
   test(`policies decide the same through the control plane as from files, in mesh ${seed}`, async (t) => {
     const entries = FLEET.map(({ namespace, name, labels }) => entry(namespace, name, { labels }));
-    const plane = await startPlane(t, site({ config: { ...mesh, multipleProviders, entries }, policies: POLICIES }));
+    const plane = await startPlane(t, site({ config: { ...mesh, entries }, policies: POLICIES }));
     const reasons = new Set();
     for (const { name, namespace, labels } of FLEET) {
-      const workload = { ...mesh, namespace, labels };
-      const sources = [
-        followPolicy(t, plane.client(name)),
-        watching(t, policyFiles(plane.paths.policies, { multipleProviders }), { workload, warn() {} }),
-      ];
-      const snapshots = await Promise.all(sources.map(({ next }) => next()));
-      await Promise.all(sources.map(({ subscription }) => subscription.close()));
+      const options = { ...mesh, namespace, labels };
+      const served = followPolicy(t, plane.client(name));
+      const fromFiles = filesJob.run({ paths: [plane.paths.policies], options }, () => {});
+      const snapshots = [await served.next(), fromFiles.snapshot];
+      await served.subscription.close();
       const settingsOf = (snapshot) => ({
         modes: PORTS.map((port) => mtlsModeAt(snapshot, { port })),
         jwt: snapshot.programs.map(({ jwt }) => jwt),
@@ -59,7 +57,7 @@ for (const [seed, { multipleProviders, ...mesh }] of MESHES.entries()) {
       assert.deepEqual(...snapshots.map(settingsOf));
 
       const engines = snapshots.map(({ programs }) => Engine.load(programs[0].bytecode, { providers }));
-      const { ruleSet } = lower(POLICIES, { ...workload, multipleProviders });
+      const { ruleSet } = lower(POLICIES, options);
       for (const request of [...requestsFor(ruleSet, { seed }), ...meshRequests({ seed, count: 200, namespace })]) {
         const decisions = engines.map((engine) => engine.check(request));
         assert.deepEqual(...decisions.map((decision) => ({ name, request, decision })));

@@ -1,8 +1,10 @@
 import type { Field } from '../../policy/field.js';
-import type { Workload } from '../../policy/istio/resources.js';
+import type { Labels, Workload } from '../../policy/istio/resources.js';
 import { quote, unknownName } from '../../policy/nearest.js';
 import { objectName } from '../../policy/options.js';
 import { workloadIdOf } from '../../spiffe/x509-svid.js';
+
+const LABEL_TEXT = /^[a-z\d](?:[\w./-]*[a-z\d])?$/i;
 
 /** Which token earns which identity. */
 export interface Entry {
@@ -66,10 +68,19 @@ function readEntry(field: Field, { trustDomain, issuers, partners }: EntryContex
     partners.includes(name.string()) ? name.text : name.fail(`${quote(name.text)} is not listed under "federation"`);
   const profile: Profile = {
     namespace: namespace ?? field.fail('needs "namespace", as its SPIFFE ID does not start with /ns/NAMESPACE/'),
-    labels: given.labels?.stringMap() ?? {},
+    labels: readLabels(given.labels),
     federatesWith: [...new Set(given.federatesWith?.list(partner))].sort(),
   };
   return { spiffeId, selectors: readSelectors(selectors, []), profile, profileKey: JSON.stringify(profile) };
+}
+
+/** With a stray space or full stop in a label, the policies meant for the workload would pass it by. */
+function readLabels(labels: Field | undefined): Labels {
+  for (const label of labels?.entries() ?? []) {
+    if (LABEL_TEXT.test(label.name) && LABEL_TEXT.test(label.string() || 'empty')) continue;
+    label.fail('a label has only ASCII letters and digits, with ".", "_", "-" or "/" between them');
+  }
+  return labels?.stringMap() ?? {};
 }
 
 /** A map inside the map selects on a claim inside a claim. */

@@ -3,11 +3,13 @@ import { HTTP_RBAC_FILTER, JWT_FILTER } from '../../policy/metadata.js';
 import type { Warn } from '../../policy/problems.js';
 import { CUSTOM_RULE_PREFIX } from '../../policy/rule-names.js';
 import type { Stage } from '../../rules/tree.js';
-import { typeUrlOf } from '../../xds/protos.js';
 import { jwtAuthnOf, type KeyUris } from './jwt.js';
+import { duration, extension } from './messages.js';
 import { policiesOf } from './rbac.js';
 
-/** One workload's HTTP filters in a sidecar's order, as proto-JSON. */
+const PROVIDER_TIMEOUT_MS = 5000;
+
+/** One workload's HTTP filters in a sidecar's order. */
 export function httpFiltersOf({ ruleSet, authentication: { jwt } }: Lowered, keyUris: KeyUris, warn: Warn): object[] {
   const { stages, spaceDelimitedClaims } = ruleSet;
   const jwtAuthn = jwt && jwtAuthnOf(jwt, spaceDelimitedClaims, keyUris, warn);
@@ -34,7 +36,7 @@ function filtersOf({ action, dryRun, provider, rules }: Stage, place: number): o
       shadowRulesStatPrefix: notePrefix,
     }),
     filter('envoy.filters.http.ext_authz', 'ext_authz.v3.ExtAuthz', {
-      grpcService: { envoyGrpc: { clusterName: provider }, timeout: '5s' },
+      grpcService: { envoyGrpc: { clusterName: provider }, timeout: duration(PROVIDER_TIMEOUT_MS) },
       transportApiVersion: 'V3',
       filterEnabledMetadata: {
         filter: HTTP_RBAC_FILTER,
@@ -50,5 +52,5 @@ function rbacFilter(config: object): object {
 }
 
 function filter(name: string, type: string, config: object): object {
-  return { name, typedConfig: { '@type': typeUrlOf(`envoy.extensions.filters.http.${type}`), ...config } };
+  return extension(name, `envoy.extensions.filters.http.${type}`, config);
 }

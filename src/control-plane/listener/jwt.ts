@@ -1,10 +1,12 @@
-// RequestAuthentication in the form of Envoy's jwt_authn filter, as proto-JSON.
+// RequestAuthentication in the form of Envoy's jwt_authn filter.
 import { generateKeyPairSync } from 'node:crypto';
 import { readKeySet } from '../../jwt/key-set.js';
+import { REFRESH_TIMES } from '../../jwt/key-source.js';
 import { quote } from '../../policy/nearest.js';
 import type { Warn } from '../../policy/problems.js';
 import type { JwtAuthentication, JwtProvider, JwtRequirement } from '../../rules/authentication.js';
 import type { SpaceDelimitedClaim } from '../../rules/tree.js';
+import { duration } from './messages.js';
 import { PAYLOAD_KEY } from './rbac.js';
 
 /** Each issuer's `jwks_uri`, where discovery has found it. Envoy cannot discover one itself. */
@@ -56,8 +58,12 @@ function keysOf({ issuer, keys }: JwtProvider, keyUris: KeyUris, warn: Warn): ob
   if (!uri) return noKeys();
   const { hostname, port, protocol } = new URL(uri);
   const cluster = `outbound|${port || (protocol === 'https:' ? 443 : 80)}||${hostname}`;
-  const timeout = `${(keys.timeoutMs / 1000).toFixed(3)}s`;
-  return { remoteJwks: { httpUri: { uri, cluster, timeout }, cacheDuration: '300s' } };
+  return {
+    remoteJwks: {
+      httpUri: { uri, cluster, timeout: duration(keys.timeoutMs) },
+      cacheDuration: duration(REFRESH_TIMES.refreshMs),
+    },
+  };
 }
 
 /** Envoy refuses a listener with an empty key set, so this one holds a key whose private half is thrown away. */

@@ -2,9 +2,8 @@ import type { AuthenticationSettings, MtlsMode } from '../../rules/authenticatio
 import type { PathSteps } from '../../rules/tree.js';
 import { CONNECTION_MANAGER, TLS_INSPECTOR } from '../../sources/xds/filter-types.js';
 import { LISTENER } from '../../sources/xds/messages.js';
-import { encodeMessage } from '../../xds/proto-json.js';
-import { messageType, typeUrlOf } from '../../xds/protos.js';
 import type { Address } from '../address.js';
+import { duration, encode, extension } from './messages.js';
 
 export const LISTENER_NAME = 'virtualInbound';
 
@@ -39,8 +38,7 @@ export function encodeListener(plan: ListenerPlan): Uint8Array {
       ...(mode === 'STRICT' ? [] : [chain('raw_buffer')]),
     ];
   };
-  const type = messageType(LISTENER);
-  const listener = type.fromObject({
+  const listener = encode(LISTENER, {
     name: LISTENER_NAME,
     address: { socketAddress: { address: address.host, portValue: address.port } },
     trafficDirection: 'INBOUND',
@@ -54,22 +52,18 @@ export function encodeListener(plan: ListenerPlan): Uint8Array {
     ],
   });
   // A copy, as a view into protobuf's pool would take all of it to the other thread.
-  return new Uint8Array(type.encode(listener).finish());
-}
-
-function extension(name: string, type: string, config: object): object {
-  return { name, typedConfig: { type_url: typeUrlOf(type), value: encodeMessage(type, config) } };
+  return new Uint8Array(listener);
 }
 
 function managerOf({ httpFilters, pathSteps }: ListenerPlan): object {
-  const routes = [{ match: { prefix: '/' }, route: { cluster: APPLICATION_CLUSTER, timeout: '0s' } }];
+  const routes = [{ match: { prefix: '/' }, route: { cluster: APPLICATION_CLUSTER, timeout: duration(0) } }];
   return {
     statPrefix: 'inbound',
     routeConfig: { name: 'inbound', virtualHosts: [{ name: 'inbound', domains: ['*'], routes }] },
     httpFilters,
-    useRemoteAddress: false,
+    useRemoteAddress: { value: false },
     upgradeConfigs: [{ upgradeType: 'websocket' }],
-    normalizePath: pathSteps.canonicalize,
+    normalizePath: { value: pathSteps.canonicalize },
     mergeSlashes: pathSteps.mergeSlashes,
     pathWithEscapedSlashesAction: ESCAPED_SLASHES[pathSteps.escapedSlashes],
   };
@@ -81,7 +75,7 @@ function tlsContextOf(peerDomains: readonly string[]): object {
   const secret = (name: string): object => ({ name, sdsConfig: { apiConfigSource, resourceApiVersion: 'V3' } });
   const names = peerDomains.map((domain) => ({ sanType: 'URI', matcher: { prefix: `spiffe://${domain}/` } }));
   return {
-    requireClientCertificate: true,
+    requireClientCertificate: { value: true },
     commonTlsContext: {
       tlsParams: { tlsMinimumProtocolVersion: 'TLSv1_2', tlsMaximumProtocolVersion: 'TLSv1_3' },
       alpnProtocols: ['h2', 'http/1.1'],

@@ -1,10 +1,10 @@
-// The rule tree in the form of envoy.config.rbac.v3, as proto-JSON.
+// The rule tree in the form of envoy.config.rbac.v3.
 import { fromByteArray } from 'ipaddr.js';
 import { PolicyError } from '../../errors.js';
 import { ATTRIBUTES_FILTER, JWT_FILTER } from '../../policy/metadata.js';
 import { envoyNamePrefix } from '../../policy/rule-names.js';
 import type { Condition, Rule, StringAttribute, StringMatch, Test } from '../../rules/tree.js';
-import { typeUrlOf } from '../../xds/protos.js';
+import { extension } from './messages.js';
 
 export const PAYLOAD_KEY = 'payload';
 
@@ -77,7 +77,7 @@ function testOf(test: Test): object {
       return { destinationPortRange: { start: test.start, end: test.end } };
     case 'ip': {
       const addressPrefix = String(fromByteArray([...test.range.address]));
-      return { [IP_FIELDS[test.attribute]]: { addressPrefix, prefixLen: test.range.prefixLength } };
+      return { [IP_FIELDS[test.attribute]]: { addressPrefix, prefixLen: { value: test.range.prefixLength } } };
     }
     case 'present':
       return valueTest(test.attribute, { presentMatch: true });
@@ -91,8 +91,7 @@ function testOf(test: Test): object {
 function stringTest(attribute: StringAttribute, match: StringMatch): object {
   const text = wellFormed(match.text);
   if (match.kind === 'template') {
-    const typedConfig = { '@type': typeUrlOf(URI_TEMPLATE), pathTemplate: text };
-    return { uriTemplate: { name: 'uri-template', typedConfig } };
+    return { uriTemplate: extension('uri-template', URI_TEMPLATE, { pathTemplate: text }) };
   }
   const matcher =
     'ignoreCase' in match ? { [match.kind]: text, ignoreCase: match.ignoreCase } : { safeRegex: { regex: text } };
