@@ -76,6 +76,10 @@ export class StreamGuard {
       stream.session?.destroy();
       return;
     }
+    if (!connection.standing() && connection.dismissed) {
+      stream.close(constants.NGHTTP2_REFUSED_STREAM);
+      return;
+    }
     const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders));
     call.authorize((refusal) => {
       if (stream.destroyed || stream.closed) return;

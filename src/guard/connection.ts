@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { isDeepStrictEqual } from 'node:util';
 import type { Connection } from '../engine/index.js';
-import { messageOf, printable } from '../errors.js';
+import { MeshwardError, messageOf, printable } from '../errors.js';
 import type { Endpoint, Peer } from '../rules/request.js';
 import { selectChain } from '../sources/select-chain.js';
 import type { Chain, PeerMatch } from '../sources/snapshot.js';
@@ -42,6 +42,8 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const DRAIN_LEAD_MS = 1000;
 /** A connection that starts no call in one such period is drained. Envoy's default is at most two of them. */
 const IDLE_MS = 1_800_000;
+/** How long open calls may go on after their peer's root was removed. No new one starts. */
+const DISMISSAL_MS = 1000;
 /** How long a peer has to read the last bytes that it was sent. */
 const LINGER_MS = 30_000;
 
@@ -55,6 +57,8 @@ export class GuardedConnection {
   notAfter = Number.POSITIVE_INFINITY;
   readonly openCalls = new Set<OpenCall>();
   readonly guard: Guard;
+  /** Its peer is no longer trusted. A new call is sent back unread, to be repeated on another connection. */
+  dismissed = false;
   readonly #socket: Socket;
   #secure: TLSSocket | undefined;
   #certificates: readonly X509Certificate[] = [];
@@ -107,12 +111,14 @@ export class GuardedConnection {
 
   /** What applies to it now. When nothing admits it any more, it is closed. */
   standing(): Standing | undefined {
-    if (this.#epoch !== this.guard.epoch && !this.#closed) {
+    if (this.#epoch !== this.guard.epoch && !this.#closed && !this.dismissed) {
       this.#epoch = this.guard.epoch;
       try {
         this.#stand(this.#admitAgain());
       } catch (thrown) {
-        this.refuse(messageOf(thrown));
+        const lostTrust = thrown instanceof MeshwardError && thrown.code === 'ERR_SVID_INVALID';
+        if (lostTrust && this.#drain) this.#dismiss(thrown.message);
+        else this.refuse(messageOf(thrown));
       }
     }
     return this.#standing;
@@ -148,13 +154,26 @@ export class GuardedConnection {
   refuse(reason: string): void {
     if (this.#closed) return;
     this.destroy();
-    this.guard.reporter.tally?.connectionRefused();
-    this.guard.reporter.emit('connectionRefused', { peer: this.peer, local: this.local, reason: printable(reason) });
+    this.#report(reason);
   }
 
   destroy(): void {
     this.#release();
     (this.#secure ?? this.#socket).destroy();
+  }
+
+  /** The last step of a root rotation must fail no call, and the peer may well hold a new certificate by now. */
+  #dismiss(reason: string): void {
+    this.dismissed = true;
+    this.#stand(undefined);
+    this.#setDeadline(DISMISSAL_MS, () => this.destroy());
+    this.drain();
+    this.#report(reason);
+  }
+
+  #report(reason: string): void {
+    this.guard.reporter.tally?.connectionRefused();
+    this.guard.reporter.emit('connectionRefused', { peer: this.peer, local: this.local, reason: printable(reason) });
   }
 
   #admitAgain(): Standing {
@@ -195,6 +214,8 @@ export class GuardedConnection {
     }
     this.notAfter = notAfter.getTime();
     if (this.#drain) this.#watchExpiry();
+    // The peer saw our old certificate, and would cut the connection when that root goes.
+    if (proof && proof.own.root !== own.root) this.#drain?.();
     const leaf = this.#certificates[0] as X509Certificate;
     const description = describeClientCertificate(own.identity.spiffeId, id.toString(), leaf);
     this.#proof = { own, acceptedPeers, description };
@@ -216,7 +237,7 @@ export class GuardedConnection {
 
   #setDeadline(ms: number, missed: () => void): void {
     clearTimeout(this.#deadline);
-    if (!this.#closed) this.#deadline = setTimeout(missed, ms);
+    if (!this.#closed) this.#deadline = setTimeout(missed, this.dismissed ? Math.min(ms, DISMISSAL_MS) : ms);
   }
 
   #watchIdleness(): void {

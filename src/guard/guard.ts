@@ -4,7 +4,7 @@ import { KeyStore } from '../jwt/key-store.js';
 import type { Peer } from '../rules/request.js';
 import type { SecuritySnapshot } from '../sources/snapshot.js';
 import type { TrustBundle } from '../spiffe/bundle.js';
-import { TrustStore } from '../spiffe/trust-store.js';
+import { rootNamedBy, TrustStore } from '../spiffe/trust-store.js';
 import type { GuardedConnection } from './connection.js';
 import { createTlsEndpoint } from './handshake.js';
 import type { CredentialFactory, CustomProvider } from './hooks.js';
@@ -27,6 +27,8 @@ export interface MeshIdentity {
   readonly identity: Identity;
   readonly trust: TrustStore;
   readonly tls: TlsServer;
+  /** Changes when our certificate comes from another root. */
+  readonly root: string;
 }
 
 /** How long one turn of the event loop may spend on reviewing open connections. */
@@ -65,7 +67,12 @@ export class Guard {
   /** Throws and changes nothing when these cannot be used. */
   setIdentity(identity: Identity | undefined, bundles: readonly TrustBundle[]): void {
     const trust = new TrustStore(bundles, identity);
-    this.own = identity && { identity, trust, tls: createTlsEndpoint(identity, trust) };
+    this.own = identity && {
+      identity,
+      trust,
+      tls: createTlsEndpoint(identity, trust),
+      root: rootNamedBy(identity.certificateChain),
+    };
     this.#changed();
   }
 

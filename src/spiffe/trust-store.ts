@@ -3,6 +3,7 @@ import { MeshwardError } from '../errors.js';
 import type { RevocationList, TrustBundle } from './bundle.js';
 import { fieldsOf, invalidSvid } from './certificate.js';
 import { findPath, type Role } from './certificate-path.js';
+import { OID } from './der.js';
 import { parseCertificates } from './pem.js';
 import { parseTrustDomain, SpiffeId } from './spiffe-id.js';
 import { MAX_CHAIN_LENGTH, otherNamesOf, spiffeIdOf } from './x509-svid.js';
@@ -97,6 +98,13 @@ export function leadsTo(certificateChain: string, roots: readonly X509Certificat
   const { notBefore, notAfter } = fieldsOf(leaf);
   const now = Math.max(notBefore, Math.min(Date.now(), notAfter - 1));
   return typeof findPath(leaf, others, { roots, revocationLists: [], now }) !== 'string';
+}
+
+/** The name and key ID of the root that a PEM chain of our own ends in. */
+export function rootNamedBy(certificateChain: string): string {
+  const [leaf, ...issuers] = parseCertificates(certificateChain, 'the certificate chain');
+  const { comparableIssuer, extensions } = fieldsOf(issuers.at(-1) ?? leaf);
+  return `${comparableIssuer} ${extensions.get(OID.authorityKeyId)?.value}`;
 }
 
 interface Merged {
