@@ -33,7 +33,7 @@ export interface OpenCall {
 /** What a peer's certificate last passed under. */
 interface Proof {
   readonly own: MeshIdentity;
-  readonly acceptedPeers: Chain['acceptedPeers'];
+  readonly accepted: Pick<Chain, 'acceptedPeers' | 'acceptsFederated'>;
   readonly description: string;
 }
 
@@ -193,18 +193,24 @@ export class GuardedConnection {
   }
 
   /** Gives the description of the certificate. */
-  #verifyPeer(secure: TLSSocket, { acceptedPeers, minTlsVersion }: Chain): string {
+  #verifyPeer(secure: TLSSocket, { acceptedPeers, acceptsFederated, minTlsVersion }: Chain): string {
     const { own } = this.guard;
     if (!own) throw new Error("this workload's certificate was withdrawn");
     if (minTlsVersion && secure.getProtocol() !== minTlsVersion) throw new Error(`this port needs ${minTlsVersion}`);
     // A new policy alone must not cost each connection a check of signatures.
     const proof = this.#proof;
-    if (proof?.own === own && isDeepStrictEqual(proof.acceptedPeers, acceptedPeers)) return proof.description;
+    const accepted = { acceptedPeers, acceptsFederated };
+    if (proof?.own === own && isDeepStrictEqual(proof.accepted, accepted)) return proof.description;
 
     if (!this.spiffeId) this.#certificates = presentedChain(secure.getPeerCertificate(true));
     const { id, otherNames, notAfter }: VerifiedPeer = own.trust.verifyPeer(this.#certificates, {
       role: 'client',
-      accepts: acceptedPeers && ((id) => acceptedPeers.length === 0 || acceptedPeers.some(passes, id.toString())),
+      accepts:
+        acceptedPeers &&
+        ((id) =>
+          acceptedPeers.length === 0 ||
+          acceptedPeers.some(passes, id.toString()) ||
+          (acceptsFederated === true && own.trust.hasNamedBundle(id.trustDomain))),
       // Expiry stops new calls. Open ones end with it only by `recheckStreams`, not by whatever else changes.
       now: Math.min(Date.now(), this.notAfter - 1),
     });
@@ -218,7 +224,7 @@ export class GuardedConnection {
     if (proof && proof.own.root !== own.root) this.#drain?.();
     const leaf = this.#certificates[0] as X509Certificate;
     const description = describeClientCertificate(own.identity.spiffeId, id.toString(), leaf);
-    this.#proof = { own, acceptedPeers, description };
+    this.#proof = { own, accepted, description };
     return description;
   }
 

@@ -18,6 +18,7 @@ export function chainsFor({ mtls, portMtls, trustDomains }: AuthenticationSettin
       serves: mode === 'DISABLE' ? 'close' : 'mtls',
       program: 0,
       acceptedPeers,
+      acceptsFederated: true,
     },
     { match: { localPort, transport: 'raw' }, serves: mode === 'STRICT' ? 'close' : 'plaintext', program: 0 },
   ];

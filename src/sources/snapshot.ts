@@ -28,6 +28,8 @@ export interface Chain {
    * Absent means that the source does not say: our own trust domain, and those that we hold a named bundle for.
    */
   readonly acceptedPeers?: readonly PeerMatch[] | undefined;
+  /** For `mtls`: `acceptedPeers` only names our own mesh, so domains that we hold a named bundle for pass too. */
+  readonly acceptsFederated?: boolean | undefined;
   /** For `mtls`: set where TLS 1.2 is not enough. */
   readonly minTlsVersion?: 'TLSv1.3' | undefined;
   /** Envoy would proxy bytes here, so the program holds only rules about the connection. */

@@ -74,6 +74,10 @@ export class TrustStore {
     return { id, otherNames: otherNamesOf(leaf), notAfter };
   }
 
+  hasNamedBundle(trustDomain: string): boolean {
+    return this.#named.has(trustDomain);
+  }
+
   #namedBundle(trustDomain: string): Merged {
     const name = parseTrustDomain(trustDomain);
     const bundle = this.#named.get(name) ?? emptyBundle();

@@ -218,6 +218,27 @@ test('rules see the SNI, the addresses and the port of the connection', async (t
   }
 });
 
+test("naming the mesh's trust domain admits its aliases and federated domains, and no other", async (t) => {
+  const partner = authority();
+  const workload = { ...WORKLOAD, trustDomain: 'cluster.local', trustDomainAliases: ['old.example'] };
+  const trust = manualSource([partner.bundle('partner.example')]);
+  const { ward, policy } = await startWard(t, [mtlsMode('STRICT')], { workload, trust });
+  const { port } = await serveHttp(ward);
+  for (const [ca, domain, status] of [
+    [mesh, 'old.example', 200],
+    [partner, 'partner.example', 200],
+    [mesh, 'other.example', 'closed'],
+    [partner, 'old.example', 'closed'],
+  ]) {
+    assert.equal((await http1(port, { svid: ca.issue(idOf('front', domain)) })).status, status, domain);
+  }
+
+  // A control plane's list is complete.
+  const { chains, ...rest } = snapshotOf([mtlsMode('STRICT')], workload);
+  policy.set({ ...rest, chains: chains.map((chain) => ({ ...chain, acceptsFederated: undefined })) });
+  assert.equal((await http1(port, { svid: partner.issue(idOf('front', 'partner.example')) })).status, 'closed');
+});
+
 test("a chain's least TLS version and accepted peers are enforced", async (t) => {
   const { chains, ...rest } = snapshotOf([mtlsMode('STRICT')]);
   const demands = { minTlsVersion: 'TLSv1.3', acceptedPeers: [{ kind: 'suffix', text: '/front' }] };
