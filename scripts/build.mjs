@@ -35,7 +35,8 @@ function entriesOf(folder) {
 
 if (!existsSync('node_modules/assemblyscript')) run('npm ci --ignore-scripts --include=dev');
 
-if (isStale(MATCHER, ['assembly', 'asconfig.json', 'src/bytecode/format.ts', 'src/engine/abi.ts'])) run('npx --no -- asc');
+if (isStale(MATCHER, ['assembly', 'asconfig.json', 'src/bytecode/format.ts', 'src/engine/abi.ts']))
+  run('npx --no -- asc');
 
 if (!existsSync('dist') || isStale(STAMP, ['src', 'tsconfig.json', MATCHER])) {
   rmSync(STAMP, { force: true });
