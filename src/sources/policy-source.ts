@@ -1,5 +1,5 @@
 import type { Diagnostic } from '../errors.js';
-import type { PathNormalization } from '../rules/tree.js';
+import type { PolicyOptions } from '../policy/options.js';
 import type { Subscriber, Subscription } from '../watch/subscription.js';
 import type { SecuritySnapshot } from './snapshot.js';
 
@@ -19,14 +19,7 @@ export interface PolicySubscription extends Subscription {
 }
 
 /** The workload that policies must select, and the settings of its mesh. */
-export interface Workload {
-  readonly namespace?: string | undefined;
-  readonly labels?: Readonly<Record<string, string>> | undefined;
-  readonly rootNamespace?: string | undefined;
-  readonly trustDomain?: string | undefined;
-  readonly trustDomainAliases?: readonly string[] | undefined;
-  readonly pathNormalization?: PathNormalization | undefined;
-}
+export type Workload = Omit<PolicyOptions, 'multipleProviders'>;
 
 /** What the guard tells a source. */
 export interface PolicyContext {
