@@ -1,4 +1,5 @@
 // What the compiler, the verifier and the listing all need to know beyond format.ts.
+import type { ByteString } from '../rules/bytes.js';
 import type { Action } from '../rules/tree.js';
 import {
   DfaField,
@@ -23,6 +24,13 @@ export function aligned(offset: number): number {
 export function checksumOf(file: Uint8Array): number {
   // Not an import, which a bundler would turn into a `require` that ES modules lack.
   return process.getBuiltinModule('node:zlib').crc32(file.subarray(Header.CHECKSUM + 4));
+}
+
+/** How ports and facts are spelt: a byte for each nibble, highest first. */
+export function nibblesOf(number: number, count: number): ByteString {
+  let nibbles = '';
+  for (let place = count - 1; place >= 0; place--) nibbles += String.fromCharCode((number >> (4 * place)) & 0xf);
+  return nibbles;
 }
 
 export function isStep(kind: number): boolean {

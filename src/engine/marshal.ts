@@ -1,5 +1,6 @@
 // Puts the attributes that a program reads, and no others, into its slots. src/rules/attributes.ts has the meanings.
 import { Format, Slot } from '../bytecode/format.js';
+import { nibblesOf } from '../bytecode/layout.js';
 import type { ClaimInput, Manifest } from '../bytecode/manifest.js';
 import { claimAt, claimTypeOf, splittersOf } from '../rules/claims.js';
 import { joinRepeats } from '../rules/headers.js';
@@ -15,8 +16,10 @@ interface NamedSlot {
   readonly name: string;
 }
 
-interface ClaimSlot extends ClaimInput {
+interface ClaimSlot extends Pick<ClaimInput, 'path' | 'view'> {
   readonly slot: number;
+  /** For each list depth, whether its values are tested. */
+  readonly counted: readonly boolean[];
   readonly splitters: readonly SpaceDelimitedClaim[];
 }
 
@@ -35,8 +38,17 @@ export class Marshaller {
     inputs.forEach((input, place) => {
       const slot = Slot.FIRST_NAMED + place;
       if (input.kind === 'claim') {
-        const { kind, path, depths, view } = input;
-        this.#claims.push({ kind, path, depths, view, slot, splitters: splittersOf(path, spaceDelimitedClaims) });
+        const { path, depths, view } = input;
+        const counted = Array.from({ length: Math.min(depths.at(-1) ?? 0, MAX_LIST_DEPTH) + 1 }, (_, depth) =>
+          depths.includes(depth),
+        );
+        this.#claims.push({
+          slot,
+          path: path.map(internalized),
+          view,
+          counted,
+          splitters: splittersOf(path, spaceDelimitedClaims),
+        });
       } else if ('name' in input) {
         (input.kind === 'header' ? this.#headers : this.#attributes).push({ slot, name: internalized(input.name) });
       } else {
@@ -49,8 +61,7 @@ export class Marshaller {
   connection(info: ConnectionInfo): number {
     if (!isRecord(info)) return Code.INVALID_REQUEST;
     const slots = this.#slots;
-    slots.begin();
-    const { epoch } = slots;
+    const epoch = slots.begin();
     const { peer, local } = info;
     const port = local?.port ?? undefined;
     if (!isRecordOrAbsent(peer) || !isRecordOrAbsent(local) || (port !== undefined && !isPort(port))) {
@@ -62,8 +73,7 @@ export class Marshaller {
       if (name === 'sni') {
         slots.set(slot, info.sni ?? '', Encoding.UTF8);
       } else if (name === 'port') {
-        slots.open(slot);
-        if (port !== undefined) slots.addNibbles(port, Format.PORT_NIBBLES);
+        slots.set(slot, port === undefined ? undefined : nibblesOf(port, Format.PORT_NIBBLES), Encoding.WIRE);
       } else {
         this.#peerNames(slot, peer, name === 'peerName');
       }
@@ -75,8 +85,7 @@ export class Marshaller {
   call(call: Call): number {
     if (typeof call !== 'object' || call === null) return Code.INVALID_REQUEST;
     const slots = this.#slots;
-    slots.begin();
-    const { epoch } = slots;
+    const epoch = slots.begin();
     slots.set(Slot.TARGET, call.path ?? own(call.headers, ':path'), Encoding.WIRE);
     slots.set(Slot.REMOTE_IP, call.remoteIp, Encoding.UTF8);
     if (this.#headers.length > 0) this.#writeHeaders(call);
@@ -87,8 +96,10 @@ export class Marshaller {
 
   #peerNames(slot: number, peer: Peer | undefined, withOthers: boolean): void {
     const principal = peer?.principal ?? undefined;
-    this.#slots.set(slot, principal, Encoding.UTF8);
-    if (withOthers && principal !== undefined) this.#addAll(peer?.otherNames, Encoding.UTF8);
+    this.#slots.open(slot);
+    if (principal === undefined) return;
+    this.#slots.add(principal, Encoding.UTF8);
+    if (withOthers) this.#addAll(peer?.otherNames, Encoding.UTF8);
   }
 
   #writeHeaders(call: Call): void {
@@ -100,9 +111,12 @@ export class Marshaller {
       if (name === ':method') value = call.method ?? own(headers, name);
       else if (name === ':authority') value = call.host ?? own(headers, name) ?? own(headers, 'host');
       else value = own(headers, name);
-      this.#slots.open(slot);
-      if (typeof value === 'string') this.#slots.add(value, Encoding.WIRE);
-      else this.#addAll(isTextList(value) ? joinRepeats(name, value) : value, Encoding.WIRE);
+      if (typeof value === 'string' || value === undefined) {
+        this.#slots.set(slot, value, Encoding.WIRE);
+      } else {
+        this.#slots.open(slot);
+        this.#addAll(isTextList(value) ? joinRepeats(name, value) : value, Encoding.WIRE);
+      }
     }
   }
 
@@ -129,14 +143,14 @@ export class Marshaller {
   }
 
   #addClaim(input: ClaimSlot, value: unknown, depth: number): void {
-    const { depths, view } = input;
+    const { counted, view } = input;
     if (value === undefined) return;
-    if (depths.includes(depth)) {
+    if (counted[depth]) {
       if (view === 'type') this.#slots.add(claimTypeOf(value), Encoding.UTF8);
       else if (view === 'string' && typeof value === 'string') this.#slots.add(value, Encoding.UTF8);
       else if (view === 'number' && typeof value === 'number') this.#slots.addNumber(value);
     }
-    if (Array.isArray(value) && depth < (depths[depths.length - 1] ?? 0) && depth < MAX_LIST_DEPTH) {
+    if (Array.isArray(value) && depth + 1 < counted.length) {
       for (let at = 0; at < value.length; at++) this.#addClaim(input, value[at], depth + 1);
     }
   }

@@ -5,8 +5,7 @@ import type { Matcher } from './matcher.js';
 const SHORT_TEXT = 20;
 
 const encoder = new TextEncoder();
-const number = new Float64Array(1);
-const numberBytes = new Uint8Array(number.buffer);
+const numberBytes = Buffer.alloc(Float64Array.BYTES_PER_ELEMENT);
 
 /** How a string's characters become bytes: see `Call`. The number is the last character that stands for itself. */
 export const enum Encoding {
@@ -17,27 +16,24 @@ export const enum Encoding {
 /** Writes a request's values into the matcher's memory. For ASCII text it allocates nothing. */
 export class SlotWriter {
   #refusal: number = Code.PASSED;
-  #epoch = 0;
   #room = 0;
   #lane = 0;
   #textEnd = 0;
   #valuesEnd = 0;
-  /** The value last written to the open slot, or the slot itself, negated, while it is empty. */
+  #slot = 0;
+  /** The value last added to the open slot, or 0. */
   #last = 0;
 
   constructor(private readonly matcher: Matcher) {}
 
-  begin(): void {
-    this.#epoch = this.matcher.nextEpoch();
+  /** Starts a request, and returns its epoch. */
+  begin(): number {
     this.#refusal = Code.PASSED;
     this.#room = Limit.REQUEST_BYTES;
     this.#lane = 0;
     this.#textEnd = Scratch.TEXT;
     this.#valuesEnd = Scratch.VALUES;
-  }
-
-  get epoch(): number {
-    return this.#epoch;
+    return this.matcher.nextEpoch();
   }
 
   /** The code that refuses the request begun in this epoch, or 0. */
@@ -49,93 +45,73 @@ export class SlotWriter {
     this.#refusal ||= code;
   }
 
-  /** Empties a slot. The values added next are its own. */
-  open(slot: number): void {
+  /** A slot that has one string, or none. */
+  set(slot: number, text: unknown, encoding: Encoding): void {
     const value = Scratch.SLOTS + slot * Value.SIZE;
-    this.matcher.words[(value + Value.START) >> 2] = 0;
-    this.#last = -value;
+    if (text === undefined || text === null) this.matcher.words[(value + Value.START) >> 2] = 0;
+    else this.#write(value, text, encoding);
   }
 
-  /** A slot that has one string, or none. */
-  set(slot: number, value: unknown, encoding: Encoding): void {
-    this.open(slot);
-    if (value !== undefined && value !== null) this.add(value, encoding);
+  /** Empties a slot. The values added next are its own. */
+  open(slot: number): void {
+    this.set(slot, undefined, Encoding.UTF8);
+    this.#slot = slot;
+    this.#last = 0;
   }
 
   add(text: unknown, encoding: Encoding): void {
+    // Each value takes a byte of room, so there is a place for every one until the request is refused.
+    if (this.#refusal !== Code.PASSED) return;
+    let value = Scratch.SLOTS + this.#slot * Value.SIZE;
+    if (this.#last !== 0) {
+      value = this.#valuesEnd;
+      this.#valuesEnd += Value.SIZE;
+      this.matcher.words[(this.#last + Value.NEXT) >> 2] = value;
+    }
+    this.#last = value;
+    this.#write(value, text, encoding);
+  }
+
+  addNumber(value: number): void {
+    numberBytes.writeDoubleLE(value);
+    this.add(numberBytes.toString('latin1'), Encoding.WIRE);
+  }
+
+  /**
+   * One function on purpose. V8 does not inline one this long, so it always has room to inline `encodeInto` here, and
+   * only then is that call's result not allocated. `npm run bench` shows when this stops being true.
+   */
+  #write(value: number, text: unknown, encoding: Encoding): void {
     if (typeof text !== 'string') {
       this.refuse(Code.INVALID_REQUEST);
       return;
     }
-    const { length } = text;
-    if (length > this.#room) {
-      this.refuse(Code.TOO_LARGE);
-      return;
-    }
+    const { bytes, words, lanes } = this.matcher;
+    let { length } = text;
+    let start = 0;
     if (length >= SHORT_TEXT && length <= Limit.LANE_BYTES && this.#lane < Limit.LANES) {
-      const { read, written } = encoder.encodeInto(text, this.matcher.lanes[this.#lane] as Uint8Array);
-      if (read === length && written === length) {
-        this.#link(Scratch.LANES + this.#lane++ * Limit.LANE_BYTES, length);
-        return;
+      const { read, written } = encoder.encodeInto(text, lanes[this.#lane] as Uint8Array);
+      if (read === length && written === length) start = Scratch.LANES + this.#lane++ * Limit.LANE_BYTES;
+    }
+    if (start === 0 && length <= this.#room) {
+      start = this.#textEnd;
+      let allBits = 0;
+      for (let at = 0; at < length; at++) {
+        const character = text.charCodeAt(at);
+        allBits |= character;
+        bytes[start + at] = character;
       }
+      if (allBits > encoding) {
+        const { read, written } = encoder.encodeInto(text, bytes.subarray(start, start + this.#room));
+        length = read === length ? written : this.#room + 1;
+      }
+      this.#textEnd = start + length;
     }
-    const { bytes } = this.matcher;
-    const start = this.#textEnd;
-    let allBits = 0;
-    for (let at = 0; at < length; at++) {
-      const character = text.charCodeAt(at);
-      allBits |= character;
-      bytes[start + at] = character;
-    }
-    if (allBits <= encoding) this.#linkText(length);
-    else this.#addAsUtf8(text);
-  }
-
-  addNumber(value: number): void {
-    number[0] = value;
-    this.matcher.bytes.set(numberBytes, this.#textEnd);
-    this.#linkText(numberBytes.length);
-  }
-
-  addNibbles(value: number, count: number): void {
-    const { bytes } = this.matcher;
-    for (let place = 0; place < count; place++)
-      bytes[this.#textEnd + place] = (value >> (4 * (count - 1 - place))) & 0xf;
-    this.#linkText(count);
-  }
-
-  #addAsUtf8(text: string): void {
-    const { read, written } = encoder.encodeInto(
-      text,
-      this.matcher.bytes.subarray(this.#textEnd, this.#textEnd + this.#room),
-    );
-    if (read < text.length) this.refuse(Code.TOO_LARGE);
-    else this.#linkText(written);
-  }
-
-  #linkText(length: number): void {
-    if (this.#link(this.#textEnd, length)) this.#textEnd += length;
-  }
-
-  #link(start: number, length: number): boolean {
-    const size = length === 0 ? 1 : length;
-    if (size > this.#room) {
-      this.refuse(Code.TOO_LARGE);
-      return false;
-    }
-    this.#room -= size;
-    const { words } = this.matcher;
-    let value = -this.#last;
-    if (value < 0) {
-      value = this.#valuesEnd;
-      this.#valuesEnd += Value.SIZE;
-      words[(this.#last + Value.NEXT) >> 2] = value;
-    }
+    this.#room -= length === 0 ? 1 : length;
+    if (this.#room < 0) this.refuse(Code.TOO_LARGE);
     words[(value + Value.START) >> 2] = start;
     words[(value + Value.LENGTH) >> 2] = length;
     words[(value + Value.NEXT) >> 2] = 0;
     words[(value + Value.FOLDED) >> 2] = 0;
-    this.#last = value;
-    return true;
   }
 }

@@ -2,7 +2,7 @@
 import type { ByteString } from '../../rules/bytes.js';
 import { partsOf } from '../../rules/regex/syntax.js';
 import { Format, Kind, Slot } from '../format.js';
-import { nibblesOf } from './nibbles.js';
+import { nibblesOf } from '../layout.js';
 import type { Pattern } from './pattern.js';
 import { type Source, type Term, type TermOf, type Terms, TRUE } from './terms.js';
 

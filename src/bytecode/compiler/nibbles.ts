@@ -1,13 +1,8 @@
-// Addresses, ports and facts are spelt with a byte for each nibble, so that ranges are prefixes and tries index them.
+// Addresses and ports are spelt with a byte for each nibble, so that ranges are prefixes and tries index them.
 import type { ByteString } from '../../rules/bytes.js';
 import type { IpRange } from '../../rules/tree.js';
 import { Family, Format } from '../format.js';
-
-export function nibblesOf(number: number, count: number): ByteString {
-  let nibbles = '';
-  for (let place = count - 1; place >= 0; place--) nibbles += String.fromCharCode((number >> (4 * place)) & 0xf);
-  return nibbles;
-}
+import { nibblesOf } from '../layout.js';
 
 export function addressPrefixes({ address, prefixLength }: IpRange): ByteString[] {
   const bits = Math.min(prefixLength, 8 * address.length);
