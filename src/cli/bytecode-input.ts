@@ -15,15 +15,21 @@ export function isCompiled({ file, bytes }: PolicyBytes): boolean {
 }
 
 /** The bytecode of one compiled file, or of policy files, which are compiled for it. */
-export function bytecodeOf(paths: readonly string[], flags: WorkloadFlags): Uint8Array {
+export function bytecodeOf(
+  paths: readonly string[],
+  flags: WorkloadFlags,
+): { bytecode: Uint8Array; compileMs?: number } {
   const files = readPolicyBytes(paths);
   const compiled = files.find(isCompiled);
-  if (!compiled) return compileFiles(files, flags).bytecode;
+  if (!compiled) {
+    const start = performance.now();
+    return { bytecode: compileFiles(files, flags).bytecode, compileMs: performance.now() - start };
+  }
   if (files.length > 1) refuseCompiled(compiled, 'it cannot be combined with other files');
   if (Object.values(policyOptions(flags)).some((value) => value !== undefined)) {
     refuseCompiled(compiled, 'its workload is fixed; leave the workload flags out');
   }
-  return verified(compiled);
+  return { bytecode: verified(compiled) };
 }
 
 /** Names the file if it is damaged. */

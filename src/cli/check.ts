@@ -34,7 +34,7 @@ async function run(paths: string[], flags: Flags): Promise<void> {
   const { bytecodeOf } = await import('./bytecode-input.js');
   const { readAuthentication } = await import('../bytecode/program.js');
   const { Engine } = await import('../engine/index.js');
-  const bytecode = bytecodeOf(paths, flags);
+  const { bytecode } = bytecodeOf(paths, flags);
   const engine = Engine.load(bytecode, { providers: flags.provider ?? {} });
   const authentication = readAuthentication(bytecode);
   const progress = new Progress();

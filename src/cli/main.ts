@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { formatDiagnostic, MeshwardError, PolicyError, printable } from '../errors.js';
+import * as bench from './bench.js';
 import * as check from './check.js';
 import { EXIT, withExample } from './command.js';
 import * as compile from './compile.js';
@@ -21,6 +22,7 @@ const COMMANDS: readonly { register(program: Command): void }[] = [
   lint,
   diff,
   inspect,
+  bench,
   controlPlane,
 ];
 
