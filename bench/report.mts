@@ -1,6 +1,8 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 
+export const SAVED = new URL('../build/bench/', import.meta.url);
+
 /** A ratio of two figures from this run, and its bound. */
 export interface Target {
   readonly figure: string;
@@ -16,7 +18,8 @@ export function rounded(value: number): string {
 export function duration(nanoseconds: number | undefined): string {
   if (nanoseconds === undefined) return '-';
   if (nanoseconds < 1e3) return `${rounded(nanoseconds)} ns`;
-  return nanoseconds < 1e6 ? `${rounded(nanoseconds / 1e3)} µs` : `${rounded(nanoseconds / 1e6)} ms`;
+  if (nanoseconds < 1e6) return `${rounded(nanoseconds / 1e3)} µs`;
+  return nanoseconds < 1e9 ? `${rounded(nanoseconds / 1e6)} ms` : `${rounded(nanoseconds / 1e9)} s`;
 }
 
 export function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
@@ -44,6 +47,6 @@ export function machine(): string {
 export function report(name: string, tables: readonly string[], figures?: object): void {
   console.log([...tables, machine()].join('\n\n'));
   if (!process.argv.includes('--save')) return;
-  mkdirSync(new URL('../build/bench/', import.meta.url), { recursive: true });
-  writeFileSync(new URL(`../build/bench/${name}.json`, import.meta.url), JSON.stringify({ tables, figures }));
+  mkdirSync(SAVED, { recursive: true });
+  writeFileSync(new URL(`${name}.json`, SAVED), JSON.stringify({ tables, figures }));
 }

@@ -56,5 +56,7 @@ export function cedar(workload: Workload): Decide | undefined {
   };
 }
 
-// When V8 inlines cedar-wasm's calls, its deoptimiser aborts Node 20. The flag slows the floor and meshward alike.
-setFlagsFromString('--no-turbo-inline-js-wasm-calls');
+// When V8 inlines this call into Wasm, its deoptimiser aborts Node 20. A flag against all inlining would slow the
+// floor too, so only this two-line function is left unoptimised.
+setFlagsFromString('--allow-natives-syntax');
+new Function('glue', '%NeverOptimizeFunction(glue)')(cedarWasm.statefulIsAuthorized);
