@@ -16,25 +16,28 @@ export interface PolicyBytes {
   readonly bytes: Uint8Array;
 }
 
+/** Throws when `bytes`, the size of all the input so far, is too much. `start` is the first of the file's bytes. */
+export type SizeCheck = (bytes: number, file: string, start: Uint8Array) => void;
+
 /** Reads files, folders and `-` as text. */
 export function readPolicyFiles(paths: readonly string[]): PolicyText[] {
   return readPolicyBytes(paths).map(({ file, bytes }) => ({ file, text: decodeText(bytes, file) }));
 }
 
 /** Reads files, folders and `-`, up to the limit on their total size. */
-export function readPolicyBytes(paths: readonly string[]): PolicyBytes[] {
+export function readPolicyBytes(paths: readonly string[], checkSize: SizeCheck = checkTextSize): PolicyBytes[] {
   let total = 0;
   return listPolicyFiles(paths).map((path) => {
-    const input = readOneFile(path, total);
+    const input = readOneFile(path, checkSize, total);
     total += input.bytes.length;
     return input;
   });
 }
 
 /** Reads a file or `-`. `alreadyRead` counts towards the limit on size. */
-export function readOneFile(path: string, alreadyRead = 0): PolicyBytes {
+export function readOneFile(path: string, checkSize: SizeCheck = checkTextSize, alreadyRead = 0): PolicyBytes {
   const file = nameOfInput(path);
-  return { file, bytes: withFile(file, () => readBounded(path, alreadyRead)) };
+  return { file, bytes: withFile(file, () => readBounded(path, checkSize, alreadyRead)) };
 }
 
 export function nameOfInput(path: string): string {
@@ -87,17 +90,18 @@ export function fileError(file: string, cause: unknown, verb = 'read'): Meshward
   return new MeshwardError('ERR_SOURCE_UNAVAILABLE', printable(`cannot ${verb} ${file}: ${reason}`), { cause });
 }
 
-function readBounded(path: string, alreadyRead: number): Uint8Array {
+function readBounded(path: string, checkSize: SizeCheck, alreadyRead: number): Uint8Array {
   const descriptor = path === STANDARD_INPUT ? 0 : openSync(path, 'r');
   try {
-    checkTextSize(alreadyRead + fstatSync(descriptor).size, nameOfInput(path));
+    const expected = alreadyRead + fstatSync(descriptor).size;
     const buffer = Buffer.allocUnsafe(CHUNK_BYTES);
     const chunks: Buffer[] = [];
     let total = alreadyRead;
     for (let count = readSome(descriptor, buffer); count > 0; count = readSome(descriptor, buffer)) {
       total += count;
-      checkTextSize(total, nameOfInput(path));
-      chunks.push(Buffer.from(buffer.subarray(0, count)));
+      const chunk = Buffer.from(buffer.subarray(0, count));
+      chunks.push(chunk);
+      checkSize(Math.max(total, expected), nameOfInput(path), chunks[0] ?? chunk);
     }
     return Buffer.concat(chunks);
   } finally {
