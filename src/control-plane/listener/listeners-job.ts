@@ -5,8 +5,6 @@ import type { Resource } from '../../policy/istio/resources.js';
 import { contentOf, describe } from '../../policy/istio/select.js';
 import { lowerPolicies } from '../../policy/lower.js';
 import { onceEach, type Warn } from '../../policy/problems.js';
-import { readPolicies } from '../../policy/read.js';
-import { textsOf } from '../../sources/file-set.js';
 import type { Job } from '../../sources/job.js';
 import { digest } from '../../sources/xds/digest.js';
 import type { Mesh } from '../config/config.js';
@@ -15,8 +13,13 @@ import { httpFiltersOf } from './http-filters.js';
 import type { KeyUris } from './jwt.js';
 import { encodeListener } from './listener.js';
 import { ResourceIndex } from './resource-index.js';
+import { ResourceReader } from './resource-reader.js';
 
 const MAX_LISTENER_BYTES = 128 * 2 ** 20;
+
+// These last as long as the job's thread, so that an edit costs little for what it leaves alone.
+const reader = new ResourceReader();
+const contentDigests = new WeakMap<Resource, string>();
 
 export interface ListenersInput {
   readonly files: readonly PolicyBytes[];
@@ -42,13 +45,15 @@ export const job: Job<ListenersInput, ListenersOutput> = {
   run(input, warnEachTime) {
     const { files, mesh, profiles, keyUris, known } = input;
     const warn = onceEach(warnEachTime);
-    const resources = readResources(files, warn);
+    const resources = reader.read(files, warn);
     const index = new ResourceIndex(resources, mesh.rootNamespace);
     const digests = new Map<Resource, string>();
     const issuers = new Set<string>();
     const digestOf = (resource: Resource): string => {
       const uris = issuersToDiscover(resource).map((issuer) => issuers.add(issuer) && keyUris.get(issuer));
-      const made = digest([contentOf(resource), JSON.stringify([resource.createdAt, uris])]);
+      const content = contentDigests.get(resource) ?? digest([contentOf(resource)]);
+      contentDigests.set(resource, content);
+      const made = digest([content, JSON.stringify([resource.createdAt, uris])]);
       digests.set(resource, made);
       return made;
     };
@@ -71,14 +76,6 @@ export const job: Job<ListenersInput, ListenersOutput> = {
     return { recipes, built, issuers };
   },
 };
-
-function readResources(files: readonly PolicyBytes[], warn: Warn): readonly Resource[] {
-  const { resources, filters } = readPolicies(textsOf(files), warn);
-  if (filters.length === 0) return resources;
-  const message = 'Envoy filters select no workload, so the control plane takes only Istio resources';
-  const position = filters.flatMap(({ groups }) => groups).find(({ rules }) => rules[0])?.rules[0]?.position;
-  throw new PolicyError([{ position, message }]);
-}
 
 function issuersToDiscover(resource: Resource): string[] {
   if (resource.kind !== 'RequestAuthentication') return [];
