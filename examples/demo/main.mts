@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Client, credentials, type ServiceError, status } from '@grpc/grpc-js';
-import { citadel, Ward, xds } from 'meshward';
+import { type CallEvent, citadel, Ward, xds } from 'meshward';
 import { callOrders, serveOrders } from './orders.mjs';
 import { makeIssuer, runControlPlane } from './surroundings.mjs';
 
@@ -24,6 +24,14 @@ console.log(
   `The control plane is listening on ${controlPlane.address}.\n\nEach workload trades its token for a certificate:`,
 );
 const [orders, front, reports] = await Promise.all([joinMesh('orders'), joinMesh('front'), joinMesh('reports')]);
+
+let why = '';
+orders.on('decision', (event) => {
+  why = causeOf(event);
+});
+orders.on('connectionRefused', ({ reason }) => {
+  why = reason;
+});
 
 const address = await serveOrders(orders);
 const serverId = 'spiffe://cluster.local/ns/shop/sa/orders';
@@ -73,13 +81,18 @@ async function joinMesh(name: string): Promise<Ward> {
   });
 }
 
-/** Prints how a call ended, and fails the demo if it should have ended otherwise. */
+function causeOf({ decision, reason, tokenError }: CallEvent): string {
+  if (decision?.policy) return `${decision.policy} rule ${decision.rule}`;
+  return tokenError ?? (reason === 'no-allow-rule-matched' ? 'no ALLOW rule matches' : reason);
+}
+
+/** Prints how a call ended and why, and fails the demo if it should have ended otherwise. */
 async function show(what: string, expected: status, call: Promise<string>): Promise<void> {
   const { code, text } = await call.then(
     (text) => ({ code: status.OK, text }),
     ({ code }: ServiceError) => ({ code, text: status[code] }),
   );
-  console.log(`  ${what.padEnd(30)}${code === status.OK ? 'allowed' : 'denied '}  ${text}`);
+  console.log(`  ${what.padEnd(30)}${code === status.OK ? 'allowed' : 'denied '}  ${why}: ${text}`);
   if (code !== expected) throw new Error(`expected ${status[expected]}`);
 }
 
