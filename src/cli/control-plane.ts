@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { type Address, parseAddress } from '../control-plane/address.js';
 import { withExample } from './command.js';
-import { print, tell } from './output.js';
+import { print, printJson, tell } from './output.js';
 
 const DEFAULT_SERVER_NAME = 'istiod.istio-system.svc';
 const LOOPBACK = '127.0.0.1';
@@ -14,6 +14,7 @@ interface Flags {
   readonly status?: Address;
   readonly bundleEndpoint?: Address;
   readonly serverName?: string[];
+  readonly json?: boolean;
 }
 
 export function register(program: Command): void {
@@ -29,6 +30,7 @@ export function register(program: Command): void {
       address(/^\d+$/.test(text) ? `${LOOPBACK}:${text}` : text),
     )
     .option('--bundle-endpoint <host:port>', "where other trust domains fetch this one's roots", address)
+    .option('--json', 'print the addresses, and each line of the log, as JSON')
     .action(run);
   withExample(
     command,
@@ -36,16 +38,20 @@ export function register(program: Command): void {
   );
 }
 
-async function run({ status = { host: LOOPBACK, port: 0 }, serverName, ...flags }: Flags): Promise<void> {
+async function run({ status = { host: LOOPBACK, port: 0 }, serverName, json, ...flags }: Flags): Promise<void> {
   const { ControlPlane } = await import('../control-plane/control-plane.js');
   const { Log } = await import('../control-plane/log.js');
-  const log = new Log((level, line) => tell(`${new Date().toISOString()} ${level}: ${line}`));
+  const log = new Log((level, message) => {
+    const time = new Date().toISOString();
+    tell(json ? JSON.stringify({ time, level, message }) : `${time} ${level}: ${message}`);
+  });
   const plane = await ControlPlane.start({ ...flags, status, serverNames: serverName ?? [DEFAULT_SERVER_NAME], log });
   const stopped = new Promise((stop) => process.once('SIGINT', stop).once('SIGTERM', stop));
   const { addresses } = plane;
   // One write, as a reader may want only the first line and then close the pipe.
   const lines = [`listening on ${addresses.grpc}`, `status at http://${addresses.status}/status`];
-  print([...lines, ...(addresses.bundle ? [`bundle at https://${addresses.bundle}/`] : [])].join('\n'));
+  if (json) printJson(addresses);
+  else print([...lines, ...(addresses.bundle ? [`bundle at https://${addresses.bundle}/`] : [])].join('\n'));
   await stopped;
   await plane.close();
 }

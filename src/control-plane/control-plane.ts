@@ -11,7 +11,7 @@ import { AdsService } from './ads-service.js';
 import { Authority } from './ca/authority.js';
 import { CitadelService } from './ca/citadel-service.js';
 import { ServerCertificate } from './ca/server-certificate.js';
-import { type Config, readConfig } from './config/config.js';
+import { type Config, readConfig, risksOf } from './config/config.js';
 import { type Settings, watchConfig } from './config/watch-config.js';
 import { Federation } from './federation.js';
 import { Listeners } from './listener/listeners.js';
@@ -127,6 +127,7 @@ export class ControlPlane {
     const authority = this.#authority;
     await this.#listeners.follow(options.policies);
     authority.apply(await authority.plan(this.#config.ca));
+    for (const message of risksOf(this.#config)) this.#log.warn({ message });
     this.#registry.configure(this.#config);
     this.#federation.configure(this.#config.federation);
     await this.#federation.settled();
@@ -175,6 +176,8 @@ export class ControlPlane {
     this.#authority.apply(ca);
     this.#configError = undefined;
     if (JSON.stringify(config) === JSON.stringify(this.#config)) return;
+    const told = new Set(risksOf(this.#config));
+    for (const message of risksOf(config)) if (!told.has(message)) this.#log.warn({ message });
     this.#config = config;
     this.#log.info(`the config is in force; entries: ${config.entries.length}`);
     if (this.#registry.configure(config)) this.#ads.dismissAll('the issuers have changed');

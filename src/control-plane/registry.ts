@@ -13,7 +13,7 @@ import { Refusal } from './refusal.js';
 /** Decides who a caller is: by its token and the entries, never by what it says of itself. */
 export class Registry {
   readonly #keys: KeyStore;
-  #verifiers: readonly { readonly issuer: string; readonly verifier: TokenVerifier }[] = [];
+  #verifiers: readonly (TokenRules & { readonly verifier: TokenVerifier })[] = [];
   #issuersKey = '';
   /** Entries that do not select on `sub` are under `undefined`. */
   #bySubject = new Map<unknown, Entry[]>();
@@ -32,10 +32,7 @@ export class Registry {
     const key = JSON.stringify(issuers);
     if (key === this.#issuersKey) return false;
     const old = this.#verifiers;
-    const verifierOf = (rules: TokenRules) => ({
-      issuer: rules.issuer,
-      verifier: new TokenVerifier(rules, this.#keys),
-    });
+    const verifierOf = (rules: TokenRules) => ({ ...rules, verifier: new TokenVerifier(rules, this.#keys) });
     [this.#verifiers, this.#issuersKey] = [issuers.map(verifierOf), key];
     for (const { verifier } of old) verifier.close();
     return true;
@@ -49,11 +46,15 @@ export class Registry {
     if (!token.ok) throw new Refusal(status.UNAUTHENTICATED, token.message);
     const verifiers = this.#verifiers;
     let problem = "the token's issuer is not listed";
-    for (const { verifier } of verifiers.filter(({ issuer }) => issuer === token.issuer)) {
+    for (const { verifier, audiences } of verifiers.filter(({ issuer }) => issuer === token.issuer)) {
       const verdict = await verifier.verify(text);
       if (verifiers !== this.#verifiers) return this.authenticate(metadata);
-      if (verdict.ok && Number.isFinite(verdict.expiresAt)) return verdict.claims;
-      problem = verdict.ok ? 'the token has no "exp", so it would be good for ever' : verdict.message;
+      if (!verdict.ok) problem = verdict.message;
+      else if (!Number.isFinite(verdict.expiresAt)) problem = 'the token has no "exp", so it would be good for ever';
+      // The verifier is Envoy's, to which "https://a/" and "a" are one audience.
+      else if (![verdict.claims.aud].flat().some((aud) => audiences.includes(aud as string)))
+        problem = 'the token\'s "aud" is not spelt as any of the issuer\'s audiences';
+      else return verdict.claims;
     }
     throw new Refusal(status.UNAUTHENTICATED, problem);
   }

@@ -61,6 +61,7 @@ test('only a good token that one entry selects earns a certificate', async (t) =
     [plane.client({ sub: 'orders', iss: 'https://nobody.example' }), UNAUTHENTICATED, /not listed/],
     [plane.client({ sub: 'orders', iss: platform.issuer }, other), UNAUTHENTICATED, /Jwks/],
     [plane.client({ sub: 'orders', aud: 'web' }), UNAUTHENTICATED, /Audiences/],
+    [plane.client({ sub: 'orders', aud: 'https://istio-ca/' }), UNAUTHENTICATED, /"aud" is not spelt/],
     [plane.client({ sub: 'orders', exp: nowSeconds() - 600 }), UNAUTHENTICATED, /expired/],
     [plane.client({ sub: 'orders', exp: undefined }), UNAUTHENTICATED, /"exp"/],
     [plane.client('orders', other), PERMISSION_DENIED, /no entry/],

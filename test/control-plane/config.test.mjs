@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { readConfig } from '#dist/control-plane/config/config';
+import { readConfig, risksOf } from '#dist/control-plane/config/config';
 import { entry, platform, site, startPlane } from '../support/control-plane.mjs';
 import { askForCertificate } from './clients.mjs';
 
@@ -47,6 +47,7 @@ test('names each mistake, with its place', () => {
     [withEntry({ selectors: {} }), /every token would earn/],
     [withEntry({ selectors: { sub: 'a', pod: {} } }), /every token would earn/],
     [withEntry({ selectors: { iss: platform.issuer, sub: null } }), /selectors\.sub: expected a string/],
+    [withEntry({ selectors: { id: 2 ** 53 } }), /too large to tell/],
     [withEntry({ selectors: { sub: ['a'] } }), /found a list/],
     [withEntry({ selectors: { iss: `${platform.issuer}/` } }), /unknown issuer/],
     [withEntry({ spiffeId: 'spiffe://other.example/ns/a/sa/b' }), /must be in the trust domain/],
@@ -80,4 +81,25 @@ test('a config that is cut off inside a selector is not taken', async (t) => {
   writeFileSync(at.paths.config, YAML.slice(0, -'ers\n'.length));
   await plane.logged(/the config edit is refused.*cut off/);
   await assert.rejects(askForCertificate(plane.client('ord')), /no entry/);
+});
+
+test('keys that come by plain HTTP are a risk, except from this machine', () => {
+  const risks = (issuer) =>
+    risksOf(read(JSON.stringify({ issuers: [{ issuer: 'a', audiences: ['a'], ...issuer }], entries: [] }))).join();
+  assert.match(risks({ jwksUri: 'http://keys.example/jwks' }), /plain HTTP/);
+  assert.match(risks({ issuer: 'http://127.0.0.1.example' }), /plain HTTP/);
+  assert.equal(risks({ jwksUri: 'https://keys.example/jwks' }), '');
+  assert.equal(risks({ jwksUri: 'http://127.0.0.1:8001/jwks' }), '');
+  assert.equal(risks({ issuer: 'http://a.example', jwks: platform.jwks }), '');
+});
+
+test('warns once of an entry that any subject earns, at the start or in an edit', async (t) => {
+  const wide = { ...ORDERS, selectors: { iss: platform.issuer } };
+  const plane = await startPlane(t, site({ config: { entries: [wide] } }));
+  plane.setConfig({ entries: [wide, { ...entry('shop', 'billing'), selectors: { aud: 'istio-ca' } }] });
+  await plane.logged(/the config is in force/);
+  assert.deepEqual(plane.lines.join().match(/(?<=any subject of its issuer earns \S+\/)\w+(?=;)/g), [
+    'orders',
+    'billing',
+  ]);
 });

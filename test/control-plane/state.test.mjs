@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { X509Certificate } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
@@ -12,14 +12,17 @@ import { watching } from '../support/watching.mjs';
 import { askForCertificate, followPolicy } from './clients.mjs';
 
 const fixture = (name) => fileURLToPath(new URL(`fixtures/${name}`, import.meta.url));
-const FORMAT_1 = readFileSync(fixture('state-format-1.json'), 'utf8');
+const FORMAT_1 = readFileSync(fixture('throwaway-state-format-1/state.json'), 'utf8');
 const storedRoots = (at) =>
   JSON.parse(readFileSync(at.path('state/state.json'))).state.signers.map(({ roots }) => roots);
 
 test('opens state of format 1, and signs with its root', async (t) => {
-  const plane = await startPlane(t, site({ files: { 'state/state.json': FORMAT_1 } }));
-  const root = new X509Certificate(readFileSync(plane.roots));
-  assert.equal(root.serialNumber, '409EF6C37F2C734A7ED909970DF6BE4EC7');
+  const at = site();
+  cpSync(fixture('throwaway-state-format-1'), at.paths.state, { recursive: true });
+  const root = new X509Certificate(readFileSync(at.roots));
+  const plane = await startPlane(t, at);
+  assert.equal(readFileSync(plane.roots, 'utf8'), String(root));
+  assert.equal(readFileSync(plane.path('state/state.json'), 'utf8'), FORMAT_1);
   assert.ok((await askForCertificate(plane.client('orders'))).leaf.verify(root.publicKey));
   assert.equal(statSync(plane.path('state/state.json')).mode & 0o777, 0o600);
 });
@@ -116,4 +119,17 @@ test('the command refuses broken policy or a busy port at its start, and takes a
     assert.equal(await ended, 2);
     assert.match(output.stderr, message);
   }
+});
+
+test('with --json the command prints its addresses and its log as JSON', async (t) => {
+  const at = site();
+  const plane = spawnPlane(t, at, { flags: ['--json'] });
+  await plane.ready;
+  const { grpc, status } = JSON.parse(plane.output.stdout);
+  const { leaf } = await askForCertificate(at.client(grpc, 'orders'));
+  assert.equal((await (await fetch(`http://${status}/status`)).json()).certificates.length, 1);
+  assert.equal(await plane.stop('SIGINT'), 0);
+  const { time, level, message } = JSON.parse(plane.output.stderr.trim().split('\n').at(-1));
+  assert.deepEqual([new Date(time).toISOString(), level], [time, 'info']);
+  assert.match(message, new RegExp(`^issued spiffe://cluster.local/ns/shop/sa/orders .*${leaf.serialNumber}`));
 });

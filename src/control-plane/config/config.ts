@@ -107,6 +107,22 @@ export function readConfig(file: string, files: readonly PolicyBytes[]): Config 
   };
 }
 
+/** What is allowed, but lets more callers have an identity than it may seem to. */
+export function risksOf({ issuers, entries }: Config): string[] {
+  const exposed = issuers.filter(({ issuer, keys }) => {
+    if (keys.kind === 'inline') return false;
+    const url = URL.parse(keys.kind === 'uri' ? keys.uri : issuer);
+    return url?.protocol === 'http:' && !/^(localhost|127\.[\d.]+|\[::1\])$/.test(url.hostname);
+  });
+  const wide = entries.filter(({ selectors }) => selectors.every(({ path }) => path[0] === 'iss' || path[0] === 'aud'));
+  return [
+    ...exposed.map(
+      ({ issuer }) => `the keys of ${quote(issuer)} come by plain HTTP, so whoever is on the way can forge its tokens`,
+    ),
+    ...wide.map(({ spiffeId }) => `any subject of its issuer earns ${spiffeId}; add a selector such as "sub"`),
+  ];
+}
+
 function domainOf(field: Field): string {
   const text = field.string();
   return field.check('invalid', () => parseTrustDomain(text));

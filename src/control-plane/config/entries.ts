@@ -86,6 +86,9 @@ function readLabels(labels: Field | undefined): Labels {
 /** A map inside the map selects on a claim inside a claim. */
 function readSelectors(field: Field, path: readonly string[]): Selector[] {
   if (path.length > 0 && field.kind !== 'map') {
+    if (field.kind === 'number' && !(Math.abs(field.scalar as number) <= Number.MAX_SAFE_INTEGER)) {
+      field.fail('is too large to tell from its neighbours; select on a claim that is a string');
+    }
     const isScalar = field.kind === 'number' || field.kind === 'boolean';
     return [{ path, value: isScalar ? (field.scalar as number | boolean) : field.nonEmptyString() }];
   }
