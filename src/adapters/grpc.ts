@@ -37,15 +37,17 @@ export function createGrpcServer(guard: Guard, options: Grpc.ServerOptions = {})
       starting = undefined;
     }
   });
-  // Wraps nothing, so it costs a call nothing more.
+  // By default it wraps nothing, so it costs a call nothing more.
   const markCall: Grpc.ServerInterceptor = (_, base) => {
     const { call, stream } = starting as AllowedStream;
     markAllowed(base.getMetricsRecorder(), call);
+    if (!guard.settings.recheckStreams) return base as Grpc.ServerInterceptingCall;
     call.keepUnderReview(stream, (refusal) => {
       endCall(base, new grpc.Metadata(), refusal);
       setTimeout(() => stream.close(constants.NGHTTP2_CANCEL), LINGER_MS).unref();
     });
-    return base as Grpc.ServerInterceptingCall;
+    // A bare call that was cancelled still starts its handler when the caller half-closes. A wrapped one does not.
+    return new grpc.ServerInterceptingCall(base);
   };
 
   const server = new grpc.Server({ ...options, interceptors: [markCall, ...(options.interceptors ?? [])] });

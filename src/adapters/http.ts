@@ -86,7 +86,7 @@ class GuardedHttpServer extends Server {
   override emit(event: string, ...args: unknown[]): boolean {
     if (event === 'connection') this.#gate.accept(args[0] as Socket);
     // A listener may pass on a request that it was given, as those of `checkContinue` do.
-    else if (!CALL_EVENTS.has(event) || allowedCallOf(args[0] as object)) return super.emit(event, ...args);
+    else if (!CALL_EVENTS.has(event) || this.#hasAllowed(args[0] as object)) return super.emit(event, ...args);
     else this.#authorize(event, ...(args as [IncomingMessage, ServerResponse | Duplex, Buffer]));
     return true;
   }
@@ -99,6 +99,10 @@ class GuardedHttpServer extends Server {
 
   override closeAllConnections(): void {
     this.#gate.destroy();
+  }
+
+  #hasAllowed(request: object): boolean {
+    return allowedCallOf(request)?.connection.guard === this.#guard;
   }
 
   #serve(socket: Socket, connection: GuardedConnection, isHttp2: boolean): void {

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { GuardedCall, Message } from '../guard/call.js';
+import type { GuardedCall } from '../guard/call.js';
 import { collectHeaders, editRawHeaders, type HeaderEdit, joinedValue } from '../guard/headers.js';
+import type { Message } from '../guard/message.js';
 import { tokensOf } from '../guard/sidecar-headers.js';
 import { peekBody } from './body.js';
 import { showHeaders, VALID_HOST } from './http2-streams.js';

@@ -1,9 +1,10 @@
 import type { EventEmitter } from 'node:events';
 import { constants, type Http2Session, type IncomingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
-import { GuardedCall, type Message } from '../guard/call.js';
+import { GuardedCall } from '../guard/call.js';
 import type { GuardedConnection } from '../guard/connection.js';
 import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
+import type { Message } from '../guard/message.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
 import { closeWhenDead } from './dead-sessions.js';

@@ -3,38 +3,23 @@ import type { JwtAuthenticator } from '../jwt/authenticator.js';
 import { type Accepted, type Authentication, challenge, type Rejected } from '../jwt/outcome.js';
 import type { Decision } from '../rules/decision.js';
 import type { Call, Claims, NamedValues, Request } from '../rules/request.js';
+import { readHeaders } from './call-headers.js';
+import { CallHooks } from './call-hooks.js';
+import { reportVerdict } from './call-report.js';
 import type { Caller } from './caller.js';
 import type { GuardedConnection, OpenCall, Standing } from './connection.js';
 import type { CallEvent } from './events.js';
-import { FORWARDED_CLIENT_CERT, FORWARDED_FOR, forwardedAddress } from './forwarding.js';
-import {
-  collectHeaders,
-  editValues,
-  type HeaderEdit,
-  type HeaderValues,
-  joinCookieCrumbs,
-  joinedValue,
-} from './headers.js';
-import { type Credentials, type HookContext, readCredentials, runHook } from './hooks.js';
-import { ACCESS_DENIED, BAD_REQUEST, type Refusal, shapeRefusal, UNAVAILABLE } from './refusal.js';
-
-/** A call as its protocol delivered it. */
-export interface Message {
-  readonly method: string | undefined;
-  /** Absent when it is missing or malformed, which refuses the call. */
-  readonly host: string | undefined;
-  readonly path: string | undefined;
-  /** Lower-case names and their values in turn. */
-  readonly rawHeaders: readonly string[];
-  readonly isHttp2: boolean;
-  readBody(maxBytes: number): Promise<Buffer>;
-}
+import { FORWARDED_FOR, forwardedAddress } from './forwarding.js';
+import { editValues, type HeaderEdit, type HeaderValues, joinedValue } from './headers.js';
+import type { Message } from './message.js';
+import { ACCESS_DENIED, BAD_REQUEST, type Refusal, UNAVAILABLE } from './refusal.js';
 
 /** A refusal, nothing for a call that is allowed, or something to wait for before judging from the start again. */
 type Step = Refusal | undefined | Promise<void>;
 
 /** Each wait is for a hook, a token or keys. Only a policy that changes during every one of them comes near this. */
 const MAX_WAITS = 64;
+const LOWER_CASE = /[a-z]/;
 const NO_EDITS: readonly HeaderEdit[] = [];
 
 /**
@@ -62,8 +47,8 @@ export class GuardedCall implements Call, OpenCall {
   #standing: Standing | undefined;
   #decision: Decision | undefined;
   #reason: CallEvent['reason'] = 'unavailable';
-  #credentials: Credentials | 'failed' | undefined;
-  #approvals: Map<string, boolean> | undefined;
+  #hooks: CallHooks | undefined;
+  #foundToken: string | undefined;
   #token: { readonly by: JwtAuthenticator; readonly requirement?: number; readonly result: Authentication } | undefined;
   #end: ((refusal: Refusal) => void) | undefined;
   #waits = 0;
@@ -110,7 +95,7 @@ export class GuardedCall implements Call, OpenCall {
     if (this.#waits > 0 || (!lapsed && connection.standing()?.program === this.#standing?.program)) return;
     // The handler must not see the call half judged.
     this.#allowedAs ??= this.caller();
-    this.#approvals = undefined;
+    this.#hooks?.forgetApprovals();
     this.authorize((refusal) => {
       this.#waits = 0;
       if (refusal && connection.openCalls.delete(this)) this.#end?.(refusal);
@@ -127,6 +112,14 @@ export class GuardedCall implements Call, OpenCall {
     return { principal, spiffeId, ip, port, remoteIp: this.#originalIp(), claims, attributes, decision };
   }
 
+  /** Without the headers and the query. */
+  describe(): Request {
+    const { peer, local, sni } = this.connection;
+    const { method, host, claims, attributes } = this;
+    const path = this.path?.split(/[?#]/, 1)[0];
+    return { peer, local, sni, method, host, path, claims, attributes, remoteIp: this.#originalIp() };
+  }
+
   #judge(): Step {
     const { connection } = this;
     const standing = connection.standing();
@@ -134,9 +127,11 @@ export class GuardedCall implements Call, OpenCall {
     this.#target = this.path ?? '';
     if (!standing || Date.now() >= connection.notAfter) return this.#refuse('unavailable', UNAVAILABLE);
     this.#standing = standing;
-    if (this.host === undefined || this.method === 'CONNECT') return this.#refuse('invalid-request', BAD_REQUEST);
+    if (this.host === undefined || !isServed(this.method)) return this.#refuse('invalid-request', BAD_REQUEST);
     if (this.path?.[0] !== '/') return this.#refuse('invalid-path', BAD_REQUEST);
-    this.#readHeaders(standing);
+    readHeaders(this, this.#message, standing, connection.guard.settings);
+    this.remoteIp = standing.program.engine.reads.remoteIp ? this.#forwardedIp() : undefined;
+    this.claims = undefined;
 
     const unready = connection.guard.settings.credentials && this.#findCredentials(standing);
     if (unready) return unready;
@@ -153,31 +148,6 @@ export class GuardedCall implements Call, OpenCall {
     return this.#settle(this.#evaluate(standing, 'afterAuthentication'), before.decision);
   }
 
-  #readHeaders(standing: Standing): void {
-    const { program } = standing;
-    const { rawHeaders, isHttp2 } = this.#message;
-    const { providers, credentials } = this.connection.guard.settings;
-    const edit = forwardingEdit(standing, rawHeaders);
-    this.edits = [edit];
-    this.remoteIp = program.engine.reads.remoteIp ? this.#forwardedIp() : undefined;
-    this.claims = undefined;
-    this.headers = undefined;
-    // Hooks may look at any header.
-    const wanted = providers.size > 0 || credentials ? undefined : program.wantedHeaders;
-    if (wanted?.size === 0) return;
-
-    const headers = collectHeaders(rawHeaders, wanted);
-    if (isHttp2) joinCookieCrumbs(headers);
-    if (headers.host !== undefined) headers.host = this.host;
-    editValues(headers, edit);
-    const added = program.sidecarView?.(headers, this, standing.certificate !== undefined);
-    if (added) {
-      editValues(headers, added);
-      this.edits = [edit, added];
-    }
-    this.headers = headers;
-  }
-
   /** Leaves the normalised path in `path`. */
   #evaluate(standing: Standing, part: 'beforeAuthentication' | 'afterAuthentication' | 'whole'): Outcome {
     const matcher = this.connection.matcher(standing);
@@ -190,7 +160,7 @@ export class GuardedCall implements Call, OpenCall {
   /** Asks the outcome's providers, then takes its decision. */
   #settle({ decision, delegations }: Outcome, earlier?: Decision): Step {
     for (const { provider, refused, missing } of delegations) {
-      const approval = this.#approval(provider, earlier !== undefined);
+      const approval = this.#ownHooks().approval(provider, earlier !== undefined);
       if (approval instanceof Promise) return approval;
       if (approval !== true) return this.#decide(approval === undefined ? missing : refused, earlier);
     }
@@ -204,55 +174,24 @@ export class GuardedCall implements Call, OpenCall {
     return decision.reason === 'invalid-path' ? BAD_REQUEST : ACCESS_DENIED;
   }
 
-  /** `undefined` when no provider has this name. */
-  #approval(name: string, authenticated: boolean): boolean | undefined | Promise<void> {
-    const provider = this.connection.guard.settings.providers.get(name);
-    if (!provider) return undefined;
-    this.#approvals ??= new Map();
-    const approvals = this.#approvals;
-    const key = `${authenticated} ${name}`;
-    if (approvals.has(key)) return approvals.get(key);
-    approvals.set(key, false);
-    const keep = (answer: boolean): unknown => approvals.set(key, answer === true);
-    return this.#ask(`the provider ${name}`, provider, keep) ?? approvals.get(key);
-  }
-
   #findCredentials(standing: Standing): Step {
-    if (this.#credentials === undefined) {
-      // The factory must see the path that the handler will.
-      const { decision } = this.#evaluate(standing, 'beforeAuthentication');
-      if (decision.reason === 'invalid-path') return this.#decide(decision);
-      this.#credentials = 'failed';
-      const { credentials } = this.connection.guard.settings;
-      const waiting = this.#ask(
-        'the credential factory',
-        (request, context) => credentials?.credentialsOf(request, context),
-        (found) => {
-          this.#credentials = readCredentials(found);
-        },
-      );
-      if (waiting) return waiting;
-    }
-    if (this.#credentials === 'failed') return this.#refuse('credentials-failed', ACCESS_DENIED);
-    this.attributes = this.#credentials.attributes;
+    // The factory must see the path that the handler will.
+    const { decision } = this.#evaluate(standing, 'beforeAuthentication');
+    if (decision.reason === 'invalid-path') return this.#decide(decision);
+    const found = this.#ownHooks().credentials();
+    if (found instanceof Promise) return found;
+    if (found === 'failed') return this.#refuse('credentials-failed', ACCESS_DENIED);
+    this.attributes = found.attributes;
+    if (found.token !== this.#foundToken) this.#token = undefined;
+    this.#foundToken = found.token;
     return undefined;
   }
 
-  #ask<Result>(
-    what: string,
-    hook: (request: Request, context: HookContext) => Result | PromiseLike<Result>,
-    done: (result: Result) => void,
-  ): Promise<void> | undefined {
-    const { settings, reporter } = this.connection.guard;
-    const request = { ...this.#request(), path: this.path, headers: Object.assign(Object.create(null), this.headers) };
-    return runHook({
-      timeoutMs: settings.providerTimeoutMs,
-      readBody: (maxBytes) =>
-        this.#end ? Promise.reject(new Error('the handler has the body now')) : this.#message.readBody(maxBytes),
-      run: (context) => hook(request, context),
-      done,
-      failed: (thrown) => reporter.failure(what, thrown),
-    });
+  #ownHooks(): CallHooks {
+    this.#hooks ??= new CallHooks(this, (maxBytes) =>
+      this.#end ? Promise.reject(new Error('the handler has the body now')) : this.#message.readBody(maxBytes),
+    );
+    return this.#hooks;
   }
 
   #authenticate(by: JwtAuthenticator, requirement: number | undefined): Authentication | Promise<void> {
@@ -260,7 +199,7 @@ export class GuardedCall implements Call, OpenCall {
     if (known?.by === by && known.requirement === requirement && (!known.result.ok || known.result.stillValid())) {
       return known.result;
     }
-    const found = this.#credentials === 'failed' ? undefined : this.#credentials?.token;
+    const found = this.#foundToken;
     const result = by.authenticate(this, requirement, found === undefined ? undefined : [found]);
     if (result instanceof Promise) {
       return result.then((settled) => {
@@ -290,45 +229,11 @@ export class GuardedCall implements Call, OpenCall {
     return refusal;
   }
 
-  /** Tells those who listen, and gives the refusal its last shape. */
   #conclude(refusal: Refusal | undefined): Refusal | undefined {
-    const { reporter, settings } = this.connection.guard;
     const recheck = this.#end !== undefined;
     if (recheck && !refusal) return undefined;
     const decision = this.#reason === this.#decision?.reason ? this.#decision : undefined;
-    reporter.tally?.call(!refusal, this.#reason, decision);
-    const decided = reporter.hears('decision');
-    const audited = decision?.audit !== undefined && reporter.hears('audit');
-    const tried = decision !== undefined && decision.dryRun.length > 0 && reporter.hears('dryRun');
-    const shaper = refusal && settings.shapeRefusal;
-    if (!(decided || audited || tried || shaper)) return refusal;
-
-    const event: CallEvent = {
-      allowed: !refusal,
-      decision,
-      reason: this.#reason,
-      tokenError: this.#reason === 'invalid-token' ? refusal?.message : undefined,
-      status: refusal?.httpStatus,
-      recheck,
-      request: this.#request(),
-    };
-    if (decided) reporter.emit('decision', event);
-    if (audited) reporter.emit('audit', event);
-    if (tried) reporter.emit('dryRun', event);
-    try {
-      return shaper ? shapeRefusal(shaper, refusal, event) : refusal;
-    } catch (thrown) {
-      reporter.failure('shapeRefusal', thrown);
-      return refusal;
-    }
-  }
-
-  /** Without the headers and the query. */
-  #request(): Request {
-    const { peer, local, sni } = this.connection;
-    const { method, host, claims, attributes } = this;
-    const path = this.path?.split(/[?#]/, 1)[0];
-    return { peer, local, sni, method, host, path, claims, attributes, remoteIp: this.#originalIp() };
+    return reportVerdict(this, refusal, this.#reason, decision, recheck);
   }
 
   #originalIp(): string | undefined {
@@ -341,10 +246,9 @@ export class GuardedCall implements Call, OpenCall {
   }
 }
 
-/** As a sidecar does, keeps what a proxy says of earlier certificates, and puts the proxy's own after it. */
-function forwardingEdit({ edit, trustedProxy, certificate }: Standing, rawHeaders: readonly string[]): HeaderEdit {
-  const earlier = trustedProxy && certificate && joinedValue(rawHeaders, FORWARDED_CLIENT_CERT);
-  return earlier ? { ...edit, setHeaders: [[FORWARDED_CLIENT_CERT, `${earlier},${certificate}`]] } : edit;
+/** HTTP/2 lets any case through, and routers take `delete` for the DELETE that a rule denies. */
+function isServed(method: string | undefined): boolean {
+  return method === 'POST' || (method !== undefined && method !== 'CONNECT' && !LOWER_CASE.test(method));
 }
 
 function withQueryOf(source: string, target: string): string {

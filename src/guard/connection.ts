@@ -94,7 +94,9 @@ export class GuardedConnection {
   admit(secure?: TLSSocket): boolean {
     if (secure) {
       this.#secure = secure.on('error', () => this.destroy());
-      this.sni = (secure as TLSSocket & { servername?: string | false }).servername || undefined;
+      const { servername } = secure as TLSSocket & { servername?: string | false };
+      // As in Envoy, which folds only ASCII.
+      this.sni = servername ? servername.replace(/[A-Z]+/g, (upper) => upper.toLowerCase()) : undefined;
     }
     return this.standing() !== undefined;
   }

@@ -31,24 +31,32 @@ export interface CredentialFactory {
 /** Throws for an answer that cannot be read: an attribute that went missing would get a call past a DENY rule. */
 export function readCredentials(found: unknown): Credentials {
   if (found === undefined) return {};
-  if (!isPlainObject(found)) throw new TypeError('its answer is not an object');
+  if (!isPlainObject(found)) throw new TypeError('its answer is not a plain object');
   const { attributes, token, ...others } = found as Credentials;
   const [unknown] = Object.keys(others);
   if (unknown !== undefined) throw new TypeError(`its answer may have attributes and token, and not ${unknown}`);
   if (token !== undefined && typeof token !== 'string') throw new TypeError('its token is not a string');
   if (attributes !== undefined && !(isPlainObject(attributes) && Object.values(attributes).every(isAttribute))) {
-    throw new TypeError('its attributes are not an object of strings and lists of strings');
+    throw new TypeError('its attributes are not a plain object of strings and lists of strings');
   }
-  return { attributes, token };
+  return { attributes: attributes && copyOf(attributes), token };
+}
+
+/** The factory may use its object again for the next call, while this one waits. */
+function copyOf(attributes: NamedValues): NamedValues {
+  const copied = Object.entries(attributes).map(([name, value]) => [name, Array.isArray(value) ? [...value] : value]);
+  return Object.fromEntries(copied);
 }
 
 function isAttribute(value: unknown): boolean {
   return value === undefined || [value].flat().every((one) => typeof one === 'string');
 }
 
-/** A Map would pass for an empty object. */
+/** A Map, a promise or an instance with getters would pass for an empty object. One of another realm is plain too. */
 export function isPlainObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null && !(Symbol.iterator in value);
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === null || (Object.getPrototypeOf(prototype) === null && Object.keys(prototype).length === 0);
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

@@ -49,7 +49,7 @@ export const DURATION: OptionRule = {
   holds: (value) => typeof value === 'number' && value >= 1 && value < 2 ** 31,
 };
 const FUNCTION: OptionRule = { mustBe: 'a function', holds: (value) => typeof value === 'function' };
-const OBJECT: OptionRule = { mustBe: 'an object', holds: isPlainObject };
+const OBJECT: OptionRule = { mustBe: 'a plain object', holds: isPlainObject };
 
 const RULES = {
   workload: OBJECT,
@@ -116,7 +116,7 @@ export function settingsOf(options: WardOptions): GuardSettings {
 
 function objectOf(what: string, holds: OptionRule['holds']): OptionRule {
   return {
-    mustBe: `an object of ${what}`,
+    mustBe: `a plain object of ${what}`,
     holds: (value) => isPlainObject(value) && Object.values(value).every(holds),
   };
 }

@@ -107,3 +107,13 @@ test('Connect, in each of its protocols', async (t) => {
     await assert.rejects(client.purge({}), { code: Code.PermissionDenied });
   }
 });
+
+test('a method in lower case, which Express would route, does not get past a DENY rule', async (t) => {
+  const { ward } = await startWard(t, [deny({ to: [{ operation: { methods: ['DELETE'] } }] })]);
+  const app = strictExpress().delete('/', (_, response) => response.end());
+  const { send } = http2(t, await ward.listen(ward.httpServer(app), '127.0.0.1:0'));
+  const statuses = { DELETE: 403, delete: 400, DELETe: 400, connect: 400, 'M-SEARCH': 404 };
+  for (const [method, status] of Object.entries(statuses)) {
+    assert.equal((await send('/', { ':method': method })).status, status, method);
+  }
+});

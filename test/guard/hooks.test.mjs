@@ -5,6 +5,7 @@ import { test } from 'node:test';
 import { grpcClient, http1, http2 } from '../support/callers.mjs';
 import { authorizationPolicy } from '../support/policies.mjs';
 import { makeIssuer } from '../support/tokens.mjs';
+import { eventually } from '../support/wait.mjs';
 import {
   allow,
   deny,
@@ -13,8 +14,10 @@ import {
   paths,
   serveGrpc,
   serveHttp,
+  snapshotOf,
   startWard,
   WITH_TOKEN,
+  WORKLOAD,
   when,
 } from '../support/ward.mjs';
 
@@ -118,6 +121,9 @@ for (const [name, credentialsOf] of [
   ['gives a token that is no string', () => ({ token: 1 })],
   ['gives an attribute that is no string', () => ({ attributes: { banned: true } })],
   ['gives its attributes as a Map', () => ({ attributes: new Map([['banned', 'true']]) })],
+  ['forgets to await its attributes', () => ({ attributes: Promise.resolve({ banned: 'true' }) })],
+  ['gives attributes that are inherited', () => ({ attributes: Object.create({ banned: 'true' }) })],
+  ['returns its error', () => new Error('no such user')],
   ['misspells its answer', () => ({ attribute: { banned: 'true' } })],
 ]) {
   test(`a credential factory that ${name} refuses the call`, async (t) => {
@@ -159,3 +165,36 @@ for (const [name, shapeRefusal] of [
     assert.deepEqual([status, text, heard.fault.length], [403, 'RBAC: access denied', 1]);
   });
 }
+
+test('a call keeps its attributes when the factory reuses their object', async (t) => {
+  const attributes = { user: [] };
+  const credentialsOf = ({ path }) => {
+    attributes.user[0] = path.slice(1);
+    return { attributes };
+  };
+  const waiting = [];
+  const providers = { slow: () => new Promise((answer) => waiting.push(answer)) };
+  const custom = authorizationPolicy({ action: 'CUSTOM', provider: { name: 'slow' }, rules: [paths('/guest')] });
+  const policies = [custom, allow(when('request.attributes[user]', 'admin'))];
+  const { ward } = await startWard(t, policies, { credentials: { credentialsOf }, providers });
+  const { port } = await serveHttp(ward);
+  const guest = http1(port, { path: '/guest' });
+  await eventually(() => waiting.length > 0);
+  assert.equal((await http1(port, { path: '/admin' })).status, 200);
+  waiting[0](true);
+  assert.equal((await guest).status, 403);
+});
+
+test('hooks are asked again when a new policy reads the path otherwise', async (t) => {
+  const custom = authorizationPolicy({ action: 'CUSTOM', provider: { name: 'opa' }, rules: [{}] });
+  const merging = snapshotOf([custom], { ...WORKLOAD, pathNormalization: 'MERGE_SLASHES' });
+  const asked = [];
+  const credentialsOf = ({ path }) => void asked.push(`factory ${path}`);
+  const opa = async ({ path }) => {
+    if (asked.push(`opa ${path}`) === 2) await Promise.resolve().then(() => policy.set(merging));
+    return path !== '/admin';
+  };
+  const { ward, policy } = await startWard(t, [custom], { credentials: { credentialsOf }, providers: { opa } });
+  assert.equal((await http1((await serveHttp(ward)).port, { path: '//admin' })).status, 403);
+  assert.deepEqual(asked, ['factory //admin', 'opa //admin', 'factory /admin', 'opa /admin']);
+});

@@ -232,3 +232,11 @@ test('a handler that throws or rejects loses its own call and no more', async (t
     ['thrown', 'thrown', 'rejected', 'rejected'],
   );
 });
+
+test("a request that one Ward allowed is no pass to another's server", async (t) => {
+  const inner = await serveHttp((await startWard(t, [deny({})])).ward);
+  const { ward } = await startWard(t, [allow({})]);
+  const outer = ward.httpServer((request, response) => inner.server.emit('request', request, response));
+  assert.equal((await http1(await ward.listen(outer, '127.0.0.1:0'))).status, 'closed');
+  assert.deepEqual(inner.reached, []);
+});

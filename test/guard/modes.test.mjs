@@ -7,6 +7,7 @@ import { resource } from '../support/policies.mjs';
 import { eventually } from '../support/wait.mjs';
 import {
   allow,
+  deny,
   from,
   front,
   idOf,
@@ -215,6 +216,14 @@ test('rules see the SNI, the addresses and the port of the connection', async (t
     assert.equal((await http1(port)).status, 200, key);
     policy.set([allow(when(key, miss))]);
     assert.equal((await http1(port)).status, 403, key);
+  }
+});
+
+test('a server name in upper case does not get past a DENY rule', async (t) => {
+  const { ward } = await startWard(t, [deny(when('connection.sni', 'orders.shop'))]);
+  const { port } = await serveHttp(ward);
+  for (const [servername, status] of Object.entries({ 'Orders.SHOP': 403, 'Other.Shop': 200 })) {
+    assert.equal((await http1(port, { svid: front, tls: { servername } })).status, status);
   }
 });
 

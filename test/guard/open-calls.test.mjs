@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { test } from 'node:test';
 import { WebSocket, WebSocketServer } from 'ws';
-import { closed, dial, grpcClient, http2 } from '../support/callers.mjs';
+import { closed, dial, ECHO, grpcClient, http2 } from '../support/callers.mjs';
 import { fromNow } from '../support/pki.mjs';
 import { makeIssuer, nowSeconds } from '../support/tokens.mjs';
 import {
@@ -118,3 +118,20 @@ test("a connection is asked to leave as its peer's certificate runs out", async 
   assert.equal((await send()).status, 200);
   assert.equal((await told)[0], 0);
 });
+
+for (const method of ['unary', 'download']) {
+  test(`a call to ${method} that is refused before its caller has finished never starts its handler`, async (t) => {
+    const { ward, policy } = await startWard(t, [allow({})], { recheckStreams: true });
+    const { port, reached } = await serveGrpc(ward);
+    const { session, send } = http2(t, port);
+    const headers = { ':method': 'POST', ':path': ECHO[method].path, 'content-type': 'application/grpc' };
+    const stream = session.request(headers).on('error', () => {});
+    await new Promise((sent) => stream.write('\0\0\0\0\x02{}', sent));
+    await send();
+    policy.set([allow(from('front'))]);
+    assert.equal((await once(stream, 'response'))[0]['grpc-status'], '7');
+    await closed(stream.end().resume());
+    await send();
+    assert.equal(reached.length, 0);
+  });
+}

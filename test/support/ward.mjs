@@ -25,7 +25,7 @@ export const jwtRule = ({ issuer, jwks, jwksUri }, more) =>
   resource('RequestAuthentication', { jwtRules: [{ issuer, ...(jwksUri ? { jwksUri } : { jwks }), ...more }] });
 
 export function snapshotOf(documents, workload = WORKLOAD) {
-  const bytecode = compile(textOf(documents), workload);
+  const bytecode = compile(textOf(documents), { ...workload, onWarning() {} });
   return buildSnapshot(bytecode, readAuthentication(bytecode));
 }
 
