@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { install, PEERS_FOLDER, run } from '../programs.mjs';
 
-const PACKAGES = ['kubernetes-server=1.34.3', 'kubernetes-client=1.34.3', 'etcd'];
+const PACKAGES = ['kubernetes-server=1.34.3', 'kubernetes-client=1.34.3', 'etcd=3.4.16'];
+const CHANNEL = ['--override-channels', '--channel', 'conda-forge'];
 const FOLDER = join(PEERS_FOLDER, 'kubernetes');
 
 export const programPath = (name) => join(FOLDER, 'bin', name);
@@ -17,7 +18,7 @@ export function istioDefinitions() {
 
 export function setUp() {
   if (!existsSync(programPath('kube-apiserver'))) {
-    install('micromamba', ['create', '--yes', '--quiet', '--prefix', FOLDER, '--channel', 'conda-forge', ...PACKAGES]);
+    install('micromamba', ['create', '--yes', '--quiet', '--prefix', FOLDER, ...CHANNEL, ...PACKAGES]);
   }
   istioDefinitions();
   const versionOf = (name) => /\d+\.\d+\.\d+/.exec(run(programPath(name), ['--version']))[0];
