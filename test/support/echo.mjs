@@ -29,13 +29,14 @@ const EchoClient = grpc.makeGenericClientConstructor(SERVICE, 'peers.Echo');
 
 /** A guarded server until the test ends. `handled` lists the methods whose handler ran. */
 export async function serveEcho(t, { svid, roots, address = '127.0.0.1:0', ...options }) {
+  const faults = [];
   const ward = await Ward.start({
     workload: { namespace: 'shop', labels: { app: 'orders' } },
     identity: svid && identityFiles(identityPaths({ ...svid, roots })),
+    on: { warning() {} },
     ...options,
   });
   t.after(() => ward.close({ graceMs: 0 }));
-  const faults = [];
   ward.on('fault', (error) => faults.push(error));
 
   const handled = [];
