@@ -1,4 +1,5 @@
-import { readFile } from 'node:fs/promises';
+import { X509Certificate } from 'node:crypto';
+import { readFile, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { type ChannelCredentials, Client, credentials, Metadata } from '@grpc/grpc-js';
 import { MeshwardError, messageOf } from '../errors.js';
@@ -36,6 +37,7 @@ export interface GrpcChannel {
 
 /** A mesh's outbound config can be far over gRPC's default of 4 MiB. */
 const MAX_REPLY_BYTES = 256 * 2 ** 20;
+const MAX_FILE_BYTES = 4 * 2 ** 20;
 
 /** Throws for options that cannot work, so that the mistake shows at once and not as a timeout. */
 export function checkServerOptions({ address, insecure, roots, serverName, token, tokenFile }: ServerOptions): void {
@@ -89,13 +91,22 @@ function isUnixSocket(address: string): boolean {
 
 async function credentialsFor(options: ChannelOptions): Promise<ChannelCredentials> {
   if (isPlaintext(options)) return credentials.createInsecure();
-  const roots = options.roots === undefined ? null : Buffer.from(await readText(options.roots, 'roots'));
-  if (roots && !roots.includes('-----BEGIN CERTIFICATE-----')) {
-    throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `${options.roots} holds no PEM certificate`);
-  }
+  const roots = options.roots === undefined ? null : await readRoots(options.roots);
   const own = options.certificate?.();
   if (!own) return credentials.createSsl(roots);
   return credentials.createSsl(roots, Buffer.from(own.privateKey), Buffer.from(own.certificateChain));
+}
+
+/** Written out afresh: OpenSSL would skip a block that is indented or damaged, without a word. */
+async function readRoots(file: string): Promise<Buffer> {
+  const [, ...blocks] = (await readText(file, 'roots')).split('-----BEGIN CERTIFICATE-----');
+  if (blocks.length === 0) throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `${file} holds no PEM certificate`);
+  try {
+    const bodies = blocks.map((block) => block.slice(0, Math.max(0, block.indexOf('-----END CERTIFICATE-----'))));
+    return Buffer.from(bodies.map((body) => new X509Certificate(Buffer.from(body, 'base64'))).join(''));
+  } catch (cause) {
+    throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `a certificate in ${file} is cut off or damaged`, { cause });
+  }
 }
 
 /** grpc-js keeps a socket whose server never finishes the TLS handshake, even after the client is closed. */
@@ -128,14 +139,18 @@ export async function readToken({ token, tokenFile }: ServerOptions): Promise<st
   // Checked here because gRPC's own complaint would quote the token.
   if (trimmed !== undefined && !/^[!-~]+$/.test(trimmed)) {
     const source = tokenFile ?? 'the token source';
-    throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `the token from ${source} is not one word of ASCII text`);
+    const problem = trimmed ? 'is not one word of ASCII text' : 'is empty';
+    throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `the token from ${source} ${problem}`);
   }
   return trimmed;
 }
 
 /** A file's text, be it saved as UTF-8 or UTF-16, without its byte-order mark. */
-export async function readText(file: string, what: string): Promise<string> {
+async function readText(file: string, what: string): Promise<string> {
   try {
+    const stats = await stat(file);
+    if (!stats.isFile()) throw new Error(`${file} is not a file`);
+    if (stats.size > MAX_FILE_BYTES) throw new Error(`${file} is larger than ${MAX_FILE_BYTES} bytes`);
     const bytes = await readFile(file);
     const littleEndian = bytes[0] === 0xff || bytes[1] === 0;
     const bigEndian = bytes[0] === 0xfe || bytes[0] === 0;

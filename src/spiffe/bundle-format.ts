@@ -128,7 +128,9 @@ function parseJson(input: Encoded): unknown {
   } catch {
     // The parser's message quotes the input, which might be a key given by mistake.
     throw new Error(
-      text.trim() === '' ? 'it is empty' : 'it is not valid JSON (check for comments and trailing commas)',
+      text.trim() === ''
+        ? 'it is empty'
+        : 'it is not valid JSON (check for comments, trailing commas and text around it)',
     );
   }
   refuseRepeatedNames(text);

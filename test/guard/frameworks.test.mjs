@@ -58,6 +58,23 @@ test('an Express router that folds paths is warned of once: at the start, or if 
   for (const { message } of heard.warning) assert.match(message, /case sensitive routing/);
 });
 
+const strictRouter = () => express.Router({ caseSensitive: true, strict: true });
+const done = (_, response) => response.end();
+
+for (const [name, mounted, folded, warning] of [
+  ["a router's own root", ['/admin', strictRouter().get('/', done)], '/admin/', /even a strict one/],
+  ['an app', [express().get('/admin', done)], '/ADMIN', /cannot be inspected/],
+  ['an app inside a router', [strictRouter().use(express().get('/admin', done))], '/ADMIN', /case sensitive routing/],
+  ['a strict app inside a router', [strictRouter().use(strictExpress().get('/admin', done).get('/', done))]],
+]) {
+  test(`mounting ${name} in a strict Express app ${warning ? 'is warned of at the start' : 'is safe'}`, async (t) => {
+    const { ward, heard } = await startWard(t, POLICIES);
+    const port = await ward.listen(ward.httpServer(strictExpress().use(...mounted)), '127.0.0.1:0');
+    assert.match(heard.warning.map(({ message }) => message).join(), warning ?? /^$/);
+    assert.equal((await http1(port, { svid: front, path: folded ?? '/admin/' })).status, folded ? 200 : 404);
+  });
+}
+
 test('Fastify', async (t) => {
   const { ward, heard } = await startWard(t, POLICIES);
   const app = fastify({ serverFactory: (handler) => ward.httpServer(handler) });

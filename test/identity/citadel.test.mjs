@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict';
 import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { rootCertificates } from 'node:tls';
 import { status } from '@grpc/grpc-js';
 import { citadel } from 'meshward';
 import { authority, certificatesIn, MAKERS, withoutOpenssl } from '../support/pki.mjs';
@@ -171,7 +173,9 @@ test('a token that is missing, wrong or malformed is reported without being quot
     [`${ca.options.tokenFile}.gone`, /cannot read the token/],
     [fileOf('s3cret'), /UNAUTHENTICATED/],
     [fileOf('s3cret\nmore'), /not one word/],
-    [fileOf(''), /not one word|empty/],
+    [fileOf(' \n'), /is empty/],
+    [fileOf('s3cret'.repeat(2 ** 20)), /larger than/],
+    [dirname(ca.options.tokenFile), /not a file/],
   ]) {
     const { message } = await watching(t, citadel({ ...ca.options, tokenFile })).nextError();
     assert.match(message, reason);
@@ -184,6 +188,16 @@ test('token and root files work as Windows saves them', async (t) => {
   const saved = (path) => fileOf(Buffer.from(`\ufeff${readFileSync(path)}`.replaceAll('\n', '\r\n'), 'utf16le'));
   const files = { roots: saved(ca.options.roots), tokenFile: saved(ca.options.tokenFile) };
   assert.equal((await watching(t, citadel({ ...ca.options, ...files })).next()).spiffeId, ORDERS);
+});
+
+test("the CA's roots may be indented or among the public ones, and are refused when cut off", async (t) => {
+  const ca = await citadelServer(t);
+  const pem = readFileSync(ca.options.roots, 'utf8');
+  const withRoots = (text) => watching(t, citadel({ ...ca.options, roots: fileOf(text) }));
+  for (const text of [pem.replace(/^/gm, '    '), pem.replaceAll('\n', '\r'), [...rootCertificates, pem].join('\n')]) {
+    assert.equal((await withRoots(text).next()).spiffeId, ORDERS);
+  }
+  assert.match((await withRoots(pem.slice(0, -40)).nextError()).message, /cut off/);
 });
 
 test('a token source that throws is asked again', async (t) => {
