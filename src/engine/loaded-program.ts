@@ -79,6 +79,7 @@ export class LoadedProgram {
 
   evaluate(connection: number, call: Call, part: Part): Outcome {
     const outcomes = this.#parts[part] ?? this.#outcomesOf(part);
+    this.#matcher.words[Scratch.REWRITTEN >> 2] = 0;
     const code = this.#run(connection, call, outcomes);
     return code >= 0 ? outcomes.plain(code) : this.#noted(code, outcomes);
   }
@@ -93,7 +94,6 @@ export class LoadedProgram {
 
   #run(connection: number, call: Call, { from, to }: Outcomes): number {
     if (this.#closed) throw closedError('engine');
-    this.#matcher.words[Scratch.REWRITTEN >> 2] = 0;
     return this.#marshaller.call(call) || this.#decide(connection, from, to);
   }
 

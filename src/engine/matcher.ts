@@ -29,6 +29,7 @@ export class Matcher {
   readonly wasm: MatcherExports;
   bytes!: Uint8Array;
   words!: Int32Array;
+  view!: DataView;
   lanes!: readonly Uint8Array[];
   /** Changes with every use, so that a getter that calls back into an engine is noticed. */
   epoch = 0;
@@ -83,6 +84,7 @@ export class Matcher {
     const { buffer } = this.wasm.memory;
     this.bytes = new Uint8Array(buffer);
     this.words = new Int32Array(buffer);
+    this.view = new DataView(buffer);
     this.lanes = Array.from(
       { length: Limit.LANES },
       (_, lane) => new Uint8Array(buffer, Scratch.LANES + lane * Limit.LANE_BYTES, Limit.LANE_BYTES),

@@ -1,8 +1,8 @@
 import { Code, Limit, Scratch, Value } from './abi.js';
 import type { Matcher } from './matcher.js';
 
-/** Below this length, copying characters one by one beats the call into `encodeInto`. */
-const SHORT_TEXT = 20;
+/** Below this length, copying characters in a loop beats the call into `encodeInto`. */
+const SHORT_TEXT = 32;
 
 const encoder = new TextEncoder();
 const numberBytes = Buffer.alloc(Float64Array.BYTES_PER_ELEMENT);
@@ -86,23 +86,33 @@ export class SlotWriter {
       this.refuse(Code.INVALID_REQUEST);
       return;
     }
-    const { bytes, words, lanes } = this.matcher;
+    const { matcher } = this;
+    const { view, words } = matcher;
     let { length } = text;
     let start = 0;
     if (length >= SHORT_TEXT && length <= Limit.LANE_BYTES && this.#lane < Limit.LANES) {
-      const { read, written } = encoder.encodeInto(text, lanes[this.#lane] as Uint8Array);
+      const { read, written } = encoder.encodeInto(text, matcher.lanes[this.#lane] as Uint8Array);
       if (read === length && written === length) start = Scratch.LANES + this.#lane++ * Limit.LANE_BYTES;
     }
     if (start === 0 && length <= this.#room) {
       start = this.#textEnd;
       let allBits = 0;
-      for (let at = 0; at < length; at++) {
+      let at = 0;
+      for (; at + 4 <= length; at += 4) {
+        const first = text.charCodeAt(at);
+        const second = text.charCodeAt(at + 1);
+        const third = text.charCodeAt(at + 2);
+        const fourth = text.charCodeAt(at + 3);
+        allBits |= first | second | third | fourth;
+        view.setInt32(start + at, first | (second << 8) | (third << 16) | (fourth << 24), true);
+      }
+      for (; at < length; at++) {
         const character = text.charCodeAt(at);
         allBits |= character;
-        bytes[start + at] = character;
+        view.setUint8(start + at, character);
       }
       if (allBits > encoding) {
-        const { read, written } = encoder.encodeInto(text, bytes.subarray(start, start + this.#room));
+        const { read, written } = encoder.encodeInto(text, matcher.bytes.subarray(start, start + this.#room));
         length = read === length ? written : this.#room + 1;
       }
       this.#textEnd = start + length;

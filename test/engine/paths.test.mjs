@@ -1,4 +1,4 @@
-// What Envoy 1.40 passes on for each path, or `undefined` where it answers 400.
+// Each path after normalisation, or `undefined` where it is refused.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Engine } from 'meshward/engine';
