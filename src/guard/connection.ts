@@ -9,11 +9,11 @@ import { selectChain } from '../sources/select-chain.js';
 import type { Chain, PeerMatch } from '../sources/snapshot.js';
 import type { SpiffeId } from '../spiffe/spiffe-id.js';
 import type { VerifiedPeer } from '../spiffe/trust-store.js';
-import { presentedChain } from '../spiffe/x509-svid.js';
 import { describeClientCertificate, FORWARDED_CLIENT_CERT } from './forwarding.js';
 import type { Guard, MeshIdentity } from './guard.js';
 import type { HeaderEdit } from './headers.js';
 import type { LoadedProgram } from './loaded-policy.js';
+import { takePeerChain } from './peer-chain.js';
 
 /** What a connection's calls are judged by, in one epoch. */
 export interface Standing {
@@ -204,7 +204,7 @@ export class GuardedConnection {
     const accepted = { acceptedPeers, acceptsFederated };
     if (proof?.own === own && isDeepStrictEqual(proof.accepted, accepted)) return proof.description;
 
-    if (!this.spiffeId) this.#certificates = presentedChain(secure.getPeerCertificate(true));
+    if (!this.spiffeId) this.#certificates = takePeerChain(secure);
     const { id, otherNames, notAfter }: VerifiedPeer = own.trust.verifyPeer(this.#certificates, {
       role: 'client',
       accepts:

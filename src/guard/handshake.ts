@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { createServer, type Server, type TLSSocket } from 'node:tls';
 import type { Identity } from '../identity/identity-source.js';
 import type { TrustStore } from '../spiffe/trust-store.js';
+import { keepPeerChains } from './peer-chain.js';
 
 export interface HandshakeListener {
   secured(socket: TLSSocket): void;
@@ -26,7 +27,7 @@ const listeners = new WeakMap<Socket, HandshakeListener>();
 
 /** A TLS server that never listens: it is handed the sockets that start with a handshake. */
 export function createTlsEndpoint(identity: Identity, trust: TrustStore): Server {
-  return createServer({
+  const server = createServer({
     ...trust.tlsOptions,
     cert: identity.certificateChain,
     key: identity.privateKey,
@@ -38,7 +39,8 @@ export function createTlsEndpoint(identity: Identity, trust: TrustStore): Server
     handshakeTimeout: NO_TIMEOUT_MS,
     // No session is resumed or renegotiated, so each connection proves one identity, by its whole chain.
     secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION,
-  })
+  });
+  return keepPeerChains(server)
     .on('secureConnection', (socket) => {
       const listener = listenerOf(socket);
       if (listener) listener.secured(socket);

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import tls from 'node:tls';
+import { keepPeerChains, takePeerChain } from '#dist/guard/peer-chain';
 import { TrustStore } from '#dist/spiffe/trust-store';
 import { presentedChain } from '#dist/spiffe/x509-svid';
 import { certificatesIn } from '../support/pki.mjs';
@@ -16,19 +17,21 @@ export async function handshake(serverIdentity, clientIdentity) {
     const store = new TrustStore(identity.bundles, identity);
     return {
       options: { ...store.tlsOptions, cert: identity.certificateChain, key: identity.privateKey },
-      peerOf: (socket) => String(store.verifyPeer(presentedChain(socket.getPeerCertificate(true)), { role }).id),
+      peerOf: (chain) => String(store.verifyPeer(chain, { role }).id),
     };
   };
   const [serving, calling] = [sideOf(serverIdentity, 'client'), sideOf(clientIdentity, 'server')];
-  const server = tls.createServer({ ...serving.options, requestCert: true }).listen(0, '127.0.0.1');
+  const server = keepPeerChains(tls.createServer({ ...serving.options, requestCert: true })).listen(0, '127.0.0.1');
   server.on('tlsClientError', (error) => server.emit('error', error));
   await once(server, 'listening');
   const { address: host, port } = server.address();
   const client = tls.connect({ ...calling.options, host, port, checkServerIdentity() {} });
   try {
     return await Promise.all([
-      once(client, 'secureConnect').then(() => calling.peerOf(client)),
-      once(server, 'secureConnection').then(([socket]) => serving.peerOf(socket.on('error', () => {}).resume())),
+      once(client, 'secureConnect').then(() => calling.peerOf(presentedChain(client.getPeerCertificate(true)))),
+      once(server, 'secureConnection').then(([socket]) =>
+        serving.peerOf(takePeerChain(socket.on('error', () => {}).resume())),
+      ),
     ]);
   } finally {
     client.on('error', () => {}).destroy();
