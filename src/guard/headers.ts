@@ -22,8 +22,10 @@ export function collectHeaders(raw: readonly string[], wanted?: ReadonlySet<stri
 
 /** HTTP/2 splits the one cookie header into crumbs. As in Envoy, empty ones at the start leave no trace. */
 export function joinCookieCrumbs(headers: HeaderValues): void {
-  if (!Array.isArray(headers.cookie)) return;
-  headers.cookie = headers.cookie.reduce((joined, crumb) => (joined === '' ? crumb : `${joined}; ${crumb}`));
+  if (Array.isArray(headers.cookie)) {
+    headers.cookie = headers.cookie.reduce((joined, crumb) => (joined === '' ? crumb : `${joined}; ${crumb}`));
+  }
+  if (headers.cookie === '') headers.cookie = undefined;
 }
 
 /** The values of one header, joined as HTTP allows. It allocates nothing when there is at most one. */

@@ -34,11 +34,11 @@ export function workloadIdOf(text: string): SpiffeId {
 }
 
 /**
- * The DNS SANs and the subject, which Envoy tests against principals too. Any CA can write any text there,
- * so one with a slash is left out: it could pass for a SPIFFE ID, or match a namespace pattern.
+ * The DNS SANs and the subject, even an empty one, which Envoy tests against principals too. Any CA can write any text
+ * there, so one with a slash is left out: it could pass for a SPIFFE ID, or match a namespace pattern.
  */
 export function otherNamesOf(leaf: X509Certificate): string[] {
-  return [...namesOf(leaf, NameForm.dns), fieldsOf(leaf).subject].filter((name) => name && !name.includes('/'));
+  return [...namesOf(leaf, NameForm.dns), fieldsOf(leaf).subject].filter((name) => !name.includes('/'));
 }
 
 /**

@@ -62,6 +62,15 @@ test("HTTP/2's cookie crumbs are one header", async (t) => {
   assert.equal((await send('/', { cookie: ['a=1; b=2', 'c=3'] })).status, 403);
 });
 
+test('on HTTP/2, a cookie with only empty crumbs is absent', async (t) => {
+  const { ward } = await startWard(t, [allow(header('cookie', '*'))]);
+  const { port } = await serveHttp(ward);
+  const { send } = http2(t, port);
+  for (const cookie of ['', ['', '']]) assert.equal((await send('/', { cookie })).status, 403);
+  assert.equal((await send('/', { cookie: ['', 'a=1'] })).status, 200);
+  assert.equal((await http1(port, { headers: { cookie: '' } })).status, 200);
+});
+
 test('rules see the headers that a sidecar adds, and not those that it removes', async (t) => {
   const { ward, policy } = await startWard(t, [allow({})]);
   const { port } = await serveHttp(ward);

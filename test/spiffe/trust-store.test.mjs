@@ -87,7 +87,7 @@ for (const { maker, skip } of MAKERS) {
 
     test('other names are the DNS SANs and the subject, without any that hold a slash', () => {
       const names = (options) => verify(store, home.issue(HOME, options)).otherNames;
-      assert.deepEqual(names({}), []);
+      assert.deepEqual(names({}), ['']);
       const subject = { organization: 'Acme, Inc.', commonName: 'orders' };
       assert.deepEqual(names({ hosts: ['a.example', '10.0.0.1', AWAY], subject }), [
         'a.example',
