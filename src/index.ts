@@ -8,3 +8,4 @@ export * from './sources/index.js';
 export * from './sources/kubernetes/index.js';
 export * from './sources/xds/index.js';
 export * from './ward/index.js';
+export type { Subscriber, Subscription } from './watch/subscription.js';
