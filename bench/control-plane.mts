@@ -3,13 +3,14 @@
 // compiling; the time includes the 100 ms for which files must be still before they are read.
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { cpus, tmpdir } from 'node:os';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { citadel } from 'meshward';
 import { LISTENER } from '#dist/sources/xds/messages';
 import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
 import { makeIssuer, runControlPlane } from '../examples/demo/surroundings.mjs';
+import { duration, report, rounded, table, targetTable } from './report.mjs';
 
 const FLEETS = [50, 500] as const;
 const EDITS = 7;
@@ -116,23 +117,27 @@ async function measure(size: number): Promise<Figures> {
 
 const median = (sorted: number[]): number => sorted[sorted.length >> 1] ?? Number.NaN;
 const [small, large] = [await measure(FLEETS[0]), await measure(FLEETS[1])];
-const slowestMs = Math.max(...large.everyone);
-const row = ({ everyone, one, megabytes }: Figures) => ({
-  'edit for all, median ms': Math.round(median(everyone)),
-  'slowest ms': Math.round(Math.max(...everyone)),
-  'edit for one, median ms': Math.round(median(one)),
-  'resident MB': Math.round(megabytes),
-});
-console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}; ${EDITS} edits of each kind`);
-console.table({ [`${FLEETS[0]} workloads`]: row(small), [`${FLEETS[1]} workloads`]: row(large) });
-
+const ms = (value: number): string => duration(value * 1e6);
+const row = (size: number, { everyone, one, megabytes }: Figures): string[] => [
+  `${size} workloads`,
+  ms(median(everyone)),
+  ms(Math.max(...everyone)),
+  ms(median(one)),
+  `${rounded(megabytes)} MB`,
+];
 const linear = FLEETS[1] / FLEETS[0];
-const targets = [
-  ['the slowest edit, in ms', slowestMs, TARGET_MS],
-  ['growth of the time', median(large.everyone) / median(small.everyone), linear],
-  ['growth of the memory', large.megabytes / small.megabytes, linear],
-] as const;
-for (const [what, value, most] of targets) {
-  console.log(`${value <= most ? 'met   ' : 'MISSED'} ${what}: ${value.toFixed(1)}, at most ${most}`);
-  if (!(value <= most)) process.exitCode = 1;
-}
+report('control-plane', [
+  table(
+    ['to the last ACK', `edit for all, median of ${EDITS}`, 'slowest', 'edit for one, median', 'resident memory'],
+    [row(FLEETS[0], small), row(FLEETS[1], large)],
+  ),
+  targetTable([
+    { figure: 'slowest edit for 500 workloads, in ms', measured: Math.max(...large.everyone), atMost: TARGET_MS },
+    {
+      figure: 'time, 500 workloads against 50',
+      measured: median(large.everyone) / median(small.everyone),
+      atMost: linear,
+    },
+    { figure: 'memory, 500 workloads against 50', measured: large.megabytes / small.megabytes, atMost: linear },
+  ]),
+]);

@@ -119,6 +119,9 @@ export class Explainer {
     if (path !== undefined && request.path !== undefined && path !== withoutQuery(wireBytes(request.path))) {
       notes.push(`the rules saw the path as ${quote(fromBytes(path))}, once normalised`);
     }
+    if (request.path && !request.path.startsWith('/')) {
+      notes.push('a server would refuse the call before any rule runs: a path starts with "/"');
+    }
     const refusal = connectionRefusal(authentication, request);
     if (refusal) notes.push(`a server would refuse the connection before any rule runs: ${refusal}`);
     const principal = request.peer?.principal;

@@ -1,5 +1,6 @@
 import { type Command, InvalidArgumentError } from 'commander';
 import { type Address, parseAddress } from '../control-plane/address.js';
+import { STANDARD_INPUT } from '../policy/files.js';
 import { withExample } from './command.js';
 import { print, printJson, tell } from './output.js';
 
@@ -21,8 +22,8 @@ export function register(program: Command): void {
   const command = program
     .command('control-plane')
     .description("give workloads certificates and policy, by istiod's protocols")
-    .requiredOption('--config <file>', 'the trust domain, token issuers and registration entries')
-    .requiredOption('--policies <dir>', 'Istio resources, served again whenever they change')
+    .requiredOption('--config <file>', 'the trust domain, token issuers and registration entries', watchable)
+    .requiredOption('--policies <dir>', 'Istio resources, served again whenever they change', watchable)
     .requiredOption('--state <dir>', 'where the CA keeps its keys, and root-cert.pem')
     .requiredOption('--listen <host:port>', 'where workloads connect; port 0 picks one', address)
     .option('--server-name <name>', `a TLS name to answer to; repeatable (default: ${DEFAULT_SERVER_NAME})`, collect)
@@ -60,6 +61,11 @@ function address(text: string): Address {
   const parsed = parseAddress(text);
   if (!parsed) throw new InvalidArgumentError('Write host:port, such as 0.0.0.0:15012 or [::1]:0.');
   return parsed;
+}
+
+function watchable(path: string): string {
+  if (path === STANDARD_INPUT) throw new InvalidArgumentError('Standard input cannot be watched for edits.');
+  return path;
 }
 
 function collect(name: string, names: readonly string[] = []): string[] {

@@ -91,5 +91,6 @@ function printReport({ suites, passed, failed, rules, unreached }: TestReport): 
   if (unreached.length > MAX_UNREACHED_SHOWN) {
     print(`  and ${counted(unreached.length - MAX_UNREACHED_SHOWN, 'other')}, which --json lists`);
   }
-  print(`${passed} passed, ${failed} failed; reached ${rules - unreached.length} of ${counted(rules, 'rule')}`);
+  const [good, bad, reached] = [passed, failed, rules - unreached.length].map((count) => count.toLocaleString('en-US'));
+  print(`${good} passed, ${bad} failed; reached ${reached} of ${counted(rules, 'rule')}`);
 }

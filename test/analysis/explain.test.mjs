@@ -145,10 +145,13 @@ test('notes what a server would do before the rules', () => {
     {},
     { peer, claims: {} },
     { peer: { principal: FRONT } },
+    { path: 'shop.Orders/Get', peer },
   ]).map((explanation) => explanation.notes.join());
-  [/path as "\/b"/, /plaintext, and mTLS is STRICT/, /RequestAuthentication/, /"spiffe:/].forEach((words, at) => {
-    assert.match(notes[at], words);
-  });
+  [/path as "\/b"/, /plaintext, and mTLS is STRICT/, /RequestAuthentication/, /"spiffe:/, /starts with "\/"/].forEach(
+    (words, at) => {
+      assert.match(notes[at], words);
+    },
+  );
 });
 
 test('a bad request is refused as the engine refuses it, and a bad option is an error', () => {

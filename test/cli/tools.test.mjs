@@ -134,6 +134,8 @@ describe('the tools for policy authors', { concurrency: 2 }, () => {
     ['test -', /no policy in "empty.yaml"/, suite([GOOD_CASE], '[empty.yaml]')],
     ['test -', /<stdin>:4:.*did you mean "path"/, suite([GOOD_CASE.replace('path', 'paht')])],
     ['test -', /<stdin>:1:.*did you mean "labels"/, `workload: {label: {a: b}}\n${suite([GOOD_CASE])}`],
+    ['control-plane --config -', /--config.*Standard input cannot be watched/],
+    ['control-plane --policies -', /--policies.*Standard input cannot be watched/],
     ['diff old.yaml moved.yaml', /several workloads/],
   ];
   for (const [line, words, input] of REFUSALS) {

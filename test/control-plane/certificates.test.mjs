@@ -126,3 +126,18 @@ test('refuses an intermediate that cannot sign, and follows one that is renewed'
   await plane.logged(/takes over/);
   assert.equal((await askForCertificate(plane.client('orders'))).chain[1], second.cert);
 });
+
+test('an intermediate signs until a higher rootGeneration replaces it', async (t) => {
+  const own = authority().intermediate();
+  const plane = await startPlane(t, site({ config: { ca: { intermediate: INTERMEDIATE } }, files: filesOf(own) }));
+  plane.setConfig({ ca: {} });
+  await plane.logged(/the config is in force/);
+  assert.equal((await askForCertificate(plane.client('orders'))).chain[1], own.cert);
+  plane.lines.length = 0;
+  plane.setConfig({ ca: { rootGeneration: 2 } });
+  await plane.logged(/takes over/);
+  assert.deepEqual(
+    (await plane.status()).signers.map(({ signing }) => signing),
+    [true, false],
+  );
+});
