@@ -63,9 +63,10 @@ async function run(oldPath: string, newPath: string, flags: Flags): Promise<void
     }),
   }));
   progress.done();
-  const [found, other] = results.sort((a, b) => gravityOf(b) - gravityOf(a)) as [Result, Result?];
-  if (other?.workload && !other.equivalent) {
-    warn({ message: `another workload is affected too; run this again with ${describeWorkload(other.workload)}` });
+  const [found, ...others] = results.sort((a, b) => gravityOf(b) - gravityOf(a)) as [Result, ...Result[]];
+  for (const { workload, equivalent } of others) {
+    if (!workload || equivalent) continue;
+    warn({ message: `another workload is affected too; run this again with ${describeWorkload(workload)}` });
   }
   const written = (change: Change): Change => ({ ...change, request: writtenRequest(change.request) });
   const report = {

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { meshward } from '../support/cli.mjs';
+import { authorizationPolicy, rbacFilter, textOf } from '../support/policies.mjs';
 import { scratchFolder } from '../support/scratch.mjs';
 import { sharedFolder } from '../support/shared.mjs';
 
@@ -28,6 +29,7 @@ const cwd = scratchFolder({
   'other.yaml': policy('/a').replace('zoë', 'noël'),
   'moved.yaml': policy('/a').replace('namespace: shop', 'namespace: lab'),
   'narrowed.yaml': policy('/a').replace('spec:', 'spec:\n  selector: {matchLabels: {app: orders}}'),
+  'mesh-wide.yaml': policy('/a').replace('namespace: shop', 'namespace: istio-system'),
   'empty.yaml': '',
   'good/orders.yaml': policy('/a'),
   'good/suite.yaml': suite([GOOD_CASE]),
@@ -121,6 +123,23 @@ describe('the tools for policy authors', { concurrency: 2 }, () => {
     const { workload, newlyAllowed } = JSON.parse((await run('diff old.yaml narrowed.yaml --json')).stdout);
     assert.deepEqual([workload, newlyAllowed[0].new.reason], [{ namespace: 'shop', labels: {} }, 'no-allow-policy']);
     assert.equal((await run('diff old.yaml narrowed.yaml --label app=orders')).status, 0);
+    assert.match((await run('diff narrowed.yaml narrowed.yaml --namespace shop')).stderr, /was given no labels/);
+  });
+
+  test('diff sees that a policy which leaves the root namespace opens the other namespaces', async () => {
+    const { status, stdout } = await run('diff mesh-wide.yaml old.yaml --json');
+    const { workload, newlyAllowed } = JSON.parse(stdout);
+    assert.deepEqual([status, workload.namespace, newlyAllowed[0].new.reason], [1, 'other', 'no-allow-policy']);
+    assert.equal((await run('diff mesh-wide.yaml old.yaml --namespace shop')).status, 0);
+  });
+
+  test("diff compares Envoy filters with their own workload's policies alone", async () => {
+    const istio = textOf([
+      authorizationPolicy({}, { name: 'nothing' }),
+      authorizationPolicy({ selector: { matchLabels: { app: 'orders' } }, rules: [{}] }),
+    ]);
+    const folder = scratchFolder({ 'istio.yaml': istio, 'envoy.yaml': textOf([rbacFilter({})]) });
+    assert.equal((await meshward(['diff', 'istio.yaml', 'envoy.yaml'], { cwd: folder })).status, 0);
   });
 
   const REFUSALS = [

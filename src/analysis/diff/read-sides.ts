@@ -1,9 +1,10 @@
+import type { Resource, Workload } from '../../policy/istio/resources.js';
 import { hasSelector } from '../../policy/istio/select.js';
 import { findWorkload } from '../../policy/istio/workload.js';
 import { type Lowered, lowerPolicies } from '../../policy/lower.js';
 import { DEFAULT_ROOT_NAMESPACE, type PolicyOptions } from '../../policy/options.js';
 import { onceEach, type Warn } from '../../policy/problems.js';
-import { readPolicies } from '../../policy/read.js';
+import { type Policies, readPolicies } from '../../policy/read.js';
 import type { PolicyText } from '../../policy/text.js';
 
 export interface Sides {
@@ -12,8 +13,9 @@ export interface Sides {
 }
 
 /**
- * Both versions for one workload, as each would otherwise pick its own. Where the workload is only implied by a
- * selector, they follow for its neighbours too: adding that selector to a policy changes nothing but their verdicts.
+ * Both versions for one workload, as each would otherwise pick its own. Where the workload is only implied, they follow
+ * for its neighbours too: adding a selector to a policy, or moving it out of the root namespace, changes nothing but
+ * their verdicts.
  */
 export function lowerSides(
   oldTexts: readonly PolicyText[],
@@ -23,16 +25,32 @@ export function lowerSides(
 ): Sides[] {
   const [before, after] = [readPolicies(oldTexts, warn), readPolicies(newTexts, warn)];
   const resources = [...before.resources, ...after.resources];
-  const { namespace, labels } = findWorkload(resources, options, options.rootNamespace ?? DEFAULT_ROOT_NAMESPACE);
-  const lowerBoth = (workload: PolicyOptions, tell: Warn): Sides => {
-    const warnOf = (side: string): Warn =>
-      onceEach((warning) => tell({ ...warning, message: `in ${side}, ${warning.message}` }));
-    return {
-      before: lowerPolicies(before, workload, warnOf('OLD')),
-      after: lowerPolicies(after, workload, warnOf('NEW')),
-    };
+  const { rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
+  const workload = findWorkload(resources, options, rootNamespace);
+  const lowerBoth = (whose: PolicyOptions, tell: Warn, applies = (_: Resource) => true): Sides => {
+    const lower = (side: string, { resources, filters }: Policies): Lowered =>
+      lowerPolicies(
+        { resources: resources.filter(applies), filters },
+        { ...options, ...whose },
+        onceEach((warning) => tell({ ...warning, message: `in ${side}, ${warning.message}` })),
+      );
+    return { before: lower('OLD', before), after: lower('NEW', after) };
   };
-  if (options.labels || Object.keys(labels).length === 0) return [lowerBoth({ ...options, namespace }, warn)];
-  const implied = lowerBoth({ ...options, namespace, labels }, warn);
-  return resources.every(hasSelector) ? [implied] : [implied, lowerBoth({ ...options, namespace }, () => {})];
+  // With only a namespace given, lowering warns of the selectors that it passes over.
+  const sides = [lowerBoth(options.namespace === undefined ? workload : {}, warn)];
+  // Envoy filters are one workload's, so its neighbours have nothing to be compared with.
+  if (options.labels || options.namespace !== undefined || before.filters.length + after.filters.length > 0)
+    return sides;
+
+  const addNeighbour = (neighbour: Workload, applies?: (resource: Resource) => boolean): void =>
+    void sides.push(lowerBoth(neighbour, () => {}, applies));
+  if (resources.some(hasSelector) && !resources.every(hasSelector)) addNeighbour({ ...workload, labels: {} });
+  const isMeshWide = ({ namespace }: Resource): boolean => namespace === rootNamespace;
+  const meshWide = resources.filter(isMeshWide);
+  if (meshWide.length > 0 && meshWide.length < resources.length) {
+    const namespace = [workload.namespace, rootNamespace].includes('other') ? 'elsewhere' : 'other';
+    if (!meshWide.every(hasSelector)) addNeighbour({ namespace, labels: {} }, isMeshWide);
+    if (meshWide.some(hasSelector)) addNeighbour({ ...workload, namespace }, isMeshWide);
+  }
+  return sides;
 }
