@@ -1,5 +1,6 @@
 import { encodeBytecode } from '../bytecode/encode.js';
 import { isBytecode, readAuthentication } from '../bytecode/program.js';
+import { checkInputSize } from '../compile/input-size.js';
 import { MeshwardError, printable } from '../errors.js';
 import { type PolicyBytes, readPolicyBytes } from '../policy/files.js';
 import { type Lowered, lowerTexts } from '../policy/lower.js';
@@ -19,7 +20,7 @@ export function bytecodeOf(
   paths: readonly string[],
   flags: WorkloadFlags,
 ): { bytecode: Uint8Array; compileMs?: number } {
-  const files = readPolicyBytes(paths);
+  const files = readPolicyBytes(paths, checkInputSize);
   const compiled = files.find(isCompiled);
   if (!compiled) {
     const start = performance.now();
@@ -53,7 +54,7 @@ export function compileFiles(files: readonly PolicyBytes[], flags: WorkloadFlags
 
 /** For the commands that need the policies as they were written. */
 export function readSources(paths: readonly string[], progress: Progress): PolicyText[] {
-  return sourceTexts(readPolicyBytes(paths), progress);
+  return sourceTexts(readPolicyBytes(paths, checkInputSize), progress);
 }
 
 function sourceTexts(files: readonly PolicyBytes[], progress: Progress): PolicyText[] {

@@ -17,8 +17,9 @@ export function register(program: Command): void {
 
 async function run(path: string, { json }: { readonly json?: boolean }): Promise<void> {
   const { isCompiled, verified } = await import('./bytecode-input.js');
+  const { checkInputSize } = await import('../compile/input-size.js');
   const { describeBytecode, listBytecode } = await import('../bytecode/listing.js');
-  const input = readOneFile(path);
+  const input = readOneFile(path, checkInputSize);
   if (!isCompiled(input)) {
     const message = `${input.file} is not bytecode; make some from policy files with "meshward compile"`;
     throw new MeshwardError('ERR_BYTECODE_INVALID', printable(message));
