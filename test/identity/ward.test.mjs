@@ -94,6 +94,14 @@ async function steadyCalls(t, server, client) {
   return { more, stop };
 }
 
+/** A change to the CA's roots prompts a renewal, once the source has read them for the first time. */
+async function promptRenewal(t, ca, tried) {
+  while (!tried() && !t.signal.aborted) {
+    appendFileSync(ca.options.roots, '\n');
+    await eventually(tried, 'a renewal', 2000).catch(() => {});
+  }
+}
+
 /** Each gives a source, and a function that makes it give a certificate from this CA with these roots. */
 const SOURCES = {
   async identityFiles(_t, first) {
@@ -109,11 +117,7 @@ const SOURCES = {
     const change = async (issuer, roots) => {
       Object.assign(ca, { issuer, roots });
       const asked = ca.requests.length;
-      // A change to this file prompts a renewal, once the source has read it for the first time.
-      while (ca.requests.length === asked && !t.signal.aborted) {
-        appendFileSync(ca.options.roots, '\n');
-        await eventually(() => ca.requests.length > asked, 'a renewal', 2000).catch(() => {});
-      }
+      await promptRenewal(t, ca, () => ca.requests.length > asked);
     };
     return [citadel(ca.options), change];
   },
@@ -179,22 +183,6 @@ describe('behind a Ward', { concurrency: true }, () => {
     assert.equal(reached.length, 1);
   });
 
-  test('through an outage of the CA the certificate serves, then nothing does, until the CA is back', async (t) => {
-    const ca = await citadelServer(t, { seconds: 8 });
-    const ward = await wardWith(t, citadel(ca.options));
-    const { port } = await serveHttp(ward);
-    const call = () => httpStatus(port, { ...ca.issuer.issue(ORDERS), rejectUnauthorized: false });
-    ca.server.stop();
-    await eventually(() => ward.status().identity.error);
-    assert.deepEqual([ward.status().ready, await call()], [true, 200]);
-    await eventually(() => !ward.status().ready);
-    assert.ok((await call()) instanceof Error);
-    await assert.rejects(fetch(`http://127.0.0.1:${port}/`));
-    await ca.server.start();
-    await eventually(() => ward.status().ready);
-    assert.equal(await call(), 200);
-  });
-
   test('start gives up on a CA that refuses, and says what it waited for and why', async (t) => {
     const ca = await citadelServer(t, { token: 'another' });
     await assert.rejects(wardWith(t, citadel(ca.options), { startTimeoutMs: 5000 }), {
@@ -218,4 +206,24 @@ describe('behind a Ward', { concurrency: true }, () => {
     await eventually(() => ward.status().trust[0].revision > 1);
     assert.equal(await gets(front), false);
   });
+});
+
+// Apart from the others, as it moves the clock.
+test('through an outage of the CA the certificate serves, then nothing does, until the CA is back', async (t) => {
+  const ca = await citadelServer(t, { seconds: 300 });
+  const ward = await wardWith(t, citadel(ca.options));
+  const { port } = await serveHttp(ward);
+  const caller = ca.issuer.issue(ORDERS);
+  const call = () => httpStatus(port, { ...caller, rejectUnauthorized: false });
+  ca.server.stop();
+  await promptRenewal(t, ca, () => ward.status().identity.error);
+  assert.deepEqual([ward.status().ready, await call()], [true, 200]);
+  const { now } = Date;
+  t.mock.method(Date, 'now', () => now() + 301_000);
+  assert.equal(ward.status().ready, false);
+  assert.ok((await call()) instanceof Error);
+  await assert.rejects(fetch(`http://127.0.0.1:${port}/`));
+  await ca.server.start();
+  await eventually(() => ward.status().ready, 'a new certificate', 60_000);
+  assert.equal(await call(), 200);
 });
