@@ -1,13 +1,12 @@
 // Whole unary calls over mTLS under 1,000 rules: bare grpc-js, meshward, and Envoy in front of bare grpc-js.
 // This process makes the calls. Flags: --rounds N, --only NAME,NAME, --profile FOLDER, --save.
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { type Contestant, type Name, SETUPS, type Stage, startContestant } from './calls/contestants.mjs';
 import { type Line, load } from './calls/load.mjs';
 import { envoyProblem } from './calls/processes.mjs';
 import { makeScenario } from './calls/scenario.mjs';
+import { scratchFolder } from './calls/scratch.mjs';
 import { spread } from './calls/spread.mjs';
 import { workloadOf } from './policies/sets.mjs';
 import { duration, report, rounded, type Target, table, targetTable } from './report.mjs';
@@ -111,8 +110,7 @@ async function runRound(names: readonly Name[], stage: Stage): Promise<Round> {
 
 const names = chosenNames();
 if (!/^[1-9]\d*$/.test(flags.rounds)) throw new Error('--rounds takes a positive whole number');
-const folder = mkdtempSync(join(tmpdir(), 'meshward-bench-'));
-process.once('exit', () => rmSync(folder, { recursive: true, force: true }));
+const folder = scratchFolder();
 const workload = workloadOf('basic', RULES);
 const scenario = await makeScenario(workload, CALLERS);
 const rounds: Round[] = [];

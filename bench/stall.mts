@@ -1,8 +1,7 @@
 // The longest that the event loop stands still while a serving Ward takes a 10,000-rule update, from files and by xDS.
 // The Ward and its callers are in this process, and the control plane in another. Flags: --updates N, --save.
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, writeFileSync } from 'node:fs';
 import { rename, writeFile } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
@@ -12,6 +11,7 @@ import { makeIssuer, runControlPlane } from '../examples/demo/surroundings.mjs';
 import { addEcho } from './calls/echo.mjs';
 import { call, dial, expectStatus, headersOf, inTime, type Line } from './calls/load.mjs';
 import { istioText, makeAuthority, SERVER_ID, writeSvid } from './calls/scenario.mjs';
+import { scratchFolder } from './calls/scratch.mjs';
 import { spread } from './calls/spread.mjs';
 import type { Rule } from './policies/model.mjs';
 import { type SetName, workloadOf } from './policies/sets.mjs';
@@ -35,8 +35,7 @@ const { values: flags } = parseArgs({
 });
 if (!/^[1-9]\d*$/.test(flags.updates)) throw new Error('--updates takes a positive whole number');
 
-const root = mkdtempSync(join(tmpdir(), 'meshward-bench-'));
-process.once('exit', () => rmSync(root, { recursive: true, force: true }));
+const root = scratchFolder();
 const issue = await makeAuthority();
 const identity = writeSvid(root, await issue(SERVER_ID));
 const callerSvid = await issue(`spiffe://${PROBE}`);
