@@ -4,7 +4,7 @@ import { collectHeaders, editRawHeaders, type HeaderEdit, joinedValue } from '..
 import type { Message } from '../guard/message.js';
 import { tokensOf } from '../guard/sidecar-headers.js';
 import { peekBody } from './body.js';
-import { showHeaders, VALID_HOST } from './http2-streams.js';
+import { showHeaders, validHost } from './http2-streams.js';
 
 const ABSOLUTE_FORM = /^https?:\/\/([^/?#]*)\/?(.*)$/is;
 const ONLY_HOST = new Set(['host']);
@@ -41,7 +41,7 @@ export class Http1Message implements Message {
       Array.isArray(sentHost) || words.length > MAX_CONNECTION_WORDS || dropped.some((name) => UNDROPPABLE.test(name));
 
     this.method = request.method;
-    this.host = !malformed && typeof host === 'string' && VALID_HOST.test(host) ? host : undefined;
+    this.host = !malformed && typeof host === 'string' ? validHost(host) : undefined;
     this.path = absolute ? `/${absolute[2]}` : request.url;
     if (!malformed && dropped.length > 0) this.#edits.push({ removeHeaders: dropped, setHeaders: [] });
     if (absolute) this.#edits.push(hostEdit(this));

@@ -22,7 +22,17 @@ export interface AllowedStream {
 }
 
 /** What RFC 3986 allows in a host and port. A slash or an at sign would change a URL that a framework builds from it. */
-export const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
+const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
+/** Most calls name the same host as the one before. */
+let lastValidHost: string | undefined;
+
+/** The host, unless it is malformed. */
+export function validHost(host: string | undefined): string | undefined {
+  if (host === undefined || host === lastValidHost) return host;
+  if (!VALID_HOST.test(host)) return undefined;
+  lastValidHost = host;
+  return host;
+}
 
 /** Stands between HTTP/2 servers and their listeners, which get only the streams that were allowed. */
 export class StreamGuard {
@@ -125,9 +135,8 @@ class StreamMessage implements Message {
     private readonly headers: IncomingHttpHeaders,
     readonly rawHeaders: readonly string[],
   ) {
-    const host = headers[':authority'] ?? headers.host;
     this.method = headers[':method'];
-    this.host = host !== undefined && VALID_HOST.test(host) ? host : undefined;
+    this.host = validHost(headers[':authority'] ?? headers.host);
     this.path = headers[':path'];
   }
 

@@ -7,6 +7,9 @@ export interface HeaderEdit {
 /** Values by lower-case name; a list is a repeated header. */
 export type HeaderValues = Record<string, string | string[] | undefined>;
 
+/** Those that have held a list. Few do, and walking an object with no prototype is slow. */
+const withRepeats = new WeakSet<HeaderValues>();
+
 /**
  * The values of the wanted headers, or of all. `raw` alternates lower-case names and values, as they were on the wire:
  * Node's own header object joins some repeated headers and drops others.
@@ -47,6 +50,7 @@ export function editValues(headers: HeaderValues, { removeHeaders, setHeaders }:
  * some repeated headers, and that need not be the one that a rule matched.
  */
 export function showJudgedValues(shown: HeaderValues, judged: HeaderValues): void {
+  if (!withRepeats.has(judged)) return;
   for (const name in judged) {
     const value = judged[name];
     if (Array.isArray(value)) shown[name] = name === 'set-cookie' ? value : value.join(name === 'cookie' ? '; ' : ', ');
@@ -70,7 +74,11 @@ export function editRawHeaders(raw: readonly string[], edits: readonly HeaderEdi
 
 function addValue(headers: HeaderValues, name: string, value: string): void {
   const earlier = headers[name];
-  if (earlier === undefined) headers[name] = value;
-  else if (typeof earlier === 'string') headers[name] = [earlier, value];
+  if (earlier === undefined) {
+    headers[name] = value;
+    return;
+  }
+  withRepeats.add(headers);
+  if (typeof earlier === 'string') headers[name] = [earlier, value];
   else earlier.push(value);
 }

@@ -24,6 +24,7 @@ export interface KeyLease {
 
 const MAX_CACHED_TOKENS = 10_000;
 const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024;
+const CACHE_KEY_LENGTH = 24;
 
 /** What outlives a policy: fetched keys, and the tokens that they have verified. */
 export class KeyStore {
@@ -48,7 +49,8 @@ export class KeyStore {
   }
 
   recall(text: string): SignedToken | undefined {
-    return this.#signed?.get(text);
+    const signed = this.#signed?.get(cacheKey(text));
+    return signed?.token.text === text ? signed : undefined;
   }
 
   remember(signed: SignedToken): void {
@@ -56,7 +58,7 @@ export class KeyStore {
       max: this.options.maxCachedTokens ?? MAX_CACHED_TOKENS,
       maxSize: MAX_CACHED_CHARACTERS,
     });
-    this.#signed.set(signed.token.text, signed, { size: signed.token.text.length });
+    this.#signed.set(cacheKey(signed.token.text), signed, { size: signed.token.text.length });
   }
 
   report(error: Error): void {
@@ -85,6 +87,11 @@ export class KeyStore {
       throw new PolicyError([{ message: about(messageOf(fault)) }]);
     }
   }
+}
+
+/** The end of the signature, as hashing a whole token costs more than comparing it. It proves nothing by itself. */
+function cacheKey(text: string): string {
+  return text.slice(-CACHE_KEY_LENGTH);
 }
 
 function share<Source extends KeySource>(

@@ -45,6 +45,15 @@ for (const [name, keys, rules, refusal] of [
   });
 }
 
+test("a cached token's signature does not vouch for another payload", async (t) => {
+  const { store, verdictOf } = verifying(t, inline(issuer));
+  const [good, wanted] = await Promise.all(['u1', 'u2'].map((sub) => issuer.sign({ sub })));
+  assert.equal(await verdictOf(good), true);
+  const spliced = good.split('.').with(1, wanted.split('.')[1]).join('.');
+  assert.equal(await verdictOf(spliced), 'Jwt verification fails');
+  assert.equal(store.recall(good).token.claims.sub, 'u1');
+});
+
 test('the cache holds only the newest good tokens', async (t) => {
   const { store, verdictOf } = verifying(t, inline(issuer), { maxCachedTokens: 2 });
   const good = await Promise.all(['a', 'b', 'c'].map((sub) => issuer.sign({ sub })));
