@@ -219,7 +219,7 @@ export class GuardedCall implements Call, OpenCall {
 
   #refuseToken(token: Rejected): Refusal {
     const { httpStatus, grpcStatus, message } = token;
-    const uri = `${this.connection.spiffeId ? 'https' : 'http'}://${this.host}${this.#message.path}`;
+    const uri = `${this.connection.spiffeId ? 'https' : 'http'}://${this.host}${this.path}`;
     const headers = { 'www-authenticate': challenge(token, uri) };
     return this.#refuse('invalid-token', { httpStatus, grpcStatus, message, headers });
   }

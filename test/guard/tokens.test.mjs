@@ -56,6 +56,8 @@ test("each kind of token gets Envoy's status and message, over HTTP/1, HTTP/2 an
     assert.equal(one.headers['www-authenticate'], challenge);
   }
   assert.equal((await http1(http.port, { headers: bearer(`${unsigned('none')}.`) })).status, 401);
+  const dotted = await send('/a/../b?c', bearer('junk'));
+  assert.match(dotted.headers['www-authenticate'], /:\d+\/b\?c"/, 'the realm has the normalised path');
   assert.deepEqual([http.reached, grpc.reached], [[], []]);
   const [one, two, three] = await sendAll(bearer(await issuer.sign({ aud })));
   for (const { caller } of [one.json, two.json, three.reply]) assert.equal(caller.claims.sub, 'u1');
