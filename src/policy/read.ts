@@ -53,6 +53,8 @@ export function readPolicyDocuments(documents: Iterable<Field>, warn: Warn, coun
       if (resource) resources.push(resource);
     } else if (has('httpFilters')) {
       message(document, ['httpFilters']).httpFilters?.list((filter) => filters.push(filter));
+    } else if (has('cases')) {
+      document.fail('this is a test suite, not a policy; run it with "meshward test"');
     } else if (has('typedConfig', '@type', 'name')) {
       filters.push(document);
     } else {

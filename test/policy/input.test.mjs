@@ -173,3 +173,7 @@ test('at the limits on rules and nesting', () => {
   assert.equal(lower(withRules(100_000)).ruleSet.stages[0].rules.length, 100_000);
   assert.equal(lower(`${nested(100)}---\n${CLEAN}`).selected.length, 1);
 });
+
+test('a test suite among the policies is named as one', () => {
+  assert.match(refusalOf({ name: 'orders', cases: [] }).message, /this is a test suite, not a policy/);
+});
