@@ -1,5 +1,5 @@
 /** Envoy keeps one value for each of these, so it joins their repeats before any filter sees them. */
-const JOINED_HEADERS: ReadonlySet<string> = new Set([
+export const JOINED_HEADERS: ReadonlySet<string> = new Set([
   'accept',
   'accept-encoding',
   'access-control-request-headers',

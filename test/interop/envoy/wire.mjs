@@ -10,13 +10,15 @@ const PREFACE_LENGTH = 24;
 const FRAME_HEADER_LENGTH = 9;
 const HEADERS_FRAME = 1;
 
-async function dial({ port, host = '127.0.0.1', localAddress, secure }) {
-  const address = { port, host, localAddress };
-  const socket = secure
-    ? tls.connect({ ...address, checkServerIdentity: () => undefined, ...secure })
-    : net.connect(address);
-  await once(socket, secure ? 'secureConnect' : 'connect');
-  return socket.setNoDelay(true);
+/** `preamble` goes before everything else, TLS included. */
+async function dial({ port, localAddress, preamble, secure }) {
+  const socket = net.connect({ port, host: '127.0.0.1', localAddress, noDelay: true });
+  await once(socket, 'connect');
+  if (preamble) await new Promise((resolve) => socket.write(preamble, resolve));
+  if (!secure) return socket;
+  const encrypted = tls.connect({ socket, checkServerIdentity: () => undefined, ...secure });
+  await once(encrypted, 'secureConnect');
+  return encrypted;
 }
 
 /** An HPACK string without Huffman coding (RFC 7541, 5.1 and 5.2). */
