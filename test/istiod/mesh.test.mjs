@@ -1,41 +1,32 @@
 // Guarded servers that take both their certificates and their config from istiod.
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { test } from 'node:test';
 import { credentials, status } from '@grpc/grpc-js';
 import { citadel } from 'meshward';
 import { callEcho, serveEcho } from '../support/echo.mjs';
 import { resource, workload } from '../support/example-mesh.mjs';
+import { freePort } from '../support/serve.mjs';
 import { makeIssuer, nowSeconds, serveKeys } from '../support/tokens.mjs';
 import { eventually } from '../support/wait.mjs';
 import { startIstiod } from './istiod.mjs';
 import { xdsOf } from './xds-client.mjs';
 
-const idOf = ({ namespace, serviceAccount }) => `spiffe://cluster.local/ns/${namespace}/sa/${serviceAccount}`;
 const mtlsMode = (mode) => resource('PeerAuthentication', 'shop', 'default', { mtls: { mode } });
 const allow = (...sources) =>
   resource('AuthorizationPolicy', 'shop', 'callers', { rules: [{ from: sources.map((source) => ({ source })) }] });
 
-/** The service must declare its port before the server listens. */
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
-
 /** istiod, the server `orders` in this shape, and a caller in each of the namespaces `web` and `ops`. */
 async function startMesh(t, { policies, shape, ...settings }) {
+  // The service must declare its port before the server listens.
   const port = await freePort();
   const orders = workload('shop', 'orders', '127.0.0.1', { [port]: 'GRPC' });
   const istiod = await startIstiod(t, { policies, workloads: [orders], ...settings });
-  const join = async (one, { shape, address, ...options } = {}) =>
+  const join = async (one, { shape, address } = {}) =>
     serveEcho(t, {
       workload: { namespace: one.namespace, labels: one.labels },
       identity: citadel({ ...(await istiod.connection(one)), keyType: 'p256' }),
-      policy: await xdsOf(istiod, one, { shape, ...options }),
+      policy: await xdsOf(istiod, one, { shape }),
       address,
     });
   const server = await join(orders, { shape, address: `127.0.0.1:${port}` });
@@ -65,7 +56,7 @@ for (const shape of ['sidecar', 'proxyless']) {
   test(`${shape}: an edit flips a verdict, and the last config outlives istiod`, async (t) => {
     const policiesFor = (namespace) => [mtlsMode('STRICT'), allow({ namespaces: [namespace] })];
     const { istiod, server, call, codes, edit } = await startMesh(t, { shape, policies: policiesFor('web') });
-    assert.deepEqual((await call('web')).replies, [`${idOf({ namespace: 'web', serviceAccount: 'client' })} a`]);
+    assert.deepEqual((await call('web')).replies, ['spiffe://cluster.local/ns/web/sa/client a']);
     assert.deepEqual(await codes(), [OK, PERMISSION_DENIED, UNAVAILABLE]);
 
     await edit(policiesFor('ops'));
