@@ -1,3 +1,4 @@
+import { checkInputSize } from '../compile/input-size.js';
 import { PolicyError } from '../errors.js';
 import { type PolicyBytes, readPolicyBytes } from '../policy/files.js';
 import { decodeText, type PolicyText } from '../policy/text.js';
@@ -17,7 +18,7 @@ export interface FileSet {
 
 /** Refuses a file that is valid YAML only because its writer stopped short: it would drop rules without a word. */
 export function readFileSet(paths: readonly string[], accepted: readonly PolicyBytes[] | undefined): FileSet {
-  const files = readPolicyBytes(paths);
+  const files = readPolicyBytes(paths, checkInputSize);
   const before = new Map(accepted?.map(({ file, bytes }) => [file, bytes]));
   let isUnchanged = files.length === accepted?.length;
   let isShortened = false;

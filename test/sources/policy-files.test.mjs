@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { appendFileSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, renameSync, rmSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { compile, Engine, policyFiles } from 'meshward';
@@ -145,6 +145,20 @@ describe('policyFiles', { concurrency: 3 }, () => {
     writeFileSync(file, compile(policy('ALLOW', '/b'), WORKLOAD));
     assert.equal(allowedBy(await next()), '/b');
     assert.match((await follow(t, [file, folder]).nextError()).message, /cannot be combined/);
+  });
+
+  test('holds bytecode to its own limit on size, and text to the lower one', async (t) => {
+    const faultAt = async (name, start, megabytes) => {
+      const file = join(scratchFolder({ [name]: start }), name);
+      truncateSync(file, megabytes * 2 ** 20);
+      return follow(t, file).nextError();
+    };
+    const text = policy('ALLOW', '/a');
+    const bytecode = compile(text, WORKLOAD);
+    assert.match((await faultAt('a.yaml', text, 65)).message, /limit of 64 MB/);
+    assert.match((await faultAt('a.mwb', bytecode, 257)).message, /limit of 256 MB/);
+    // It is read whole, and only then refused for its padding.
+    assert.equal((await faultAt('a.mwb', bytecode, 65)).code, 'ERR_BYTECODE_INVALID');
   });
 
   test('names a wrong path or option, and passes warnings on', async (t) => {
