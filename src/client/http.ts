@@ -11,7 +11,7 @@ export interface Http2Options {
 /** The config for a host outside the mesh also says "no mTLS": there the application's own TLS is meant to serve. */
 const HTTPS_NEEDS_TLS = 'an https: URL is never fetched in plaintext';
 
-/** Makes an agent dial through the mesh. A request's own TLS options are not read, so none can weaken the check. */
+/** @internal Makes an agent dial through the mesh. A request's TLS options are not read, so none weakens the check. */
 export function meshAgent<Kind extends Agent>(agent: Kind, dialer: Dialer, expected: Expectations): Kind {
   const needsTls = 'protocol' in agent && agent.protocol === 'https:' ? HTTPS_NEEDS_TLS : undefined;
   const createConnection = (request: ClientRequestArgs, done: (error: Error) => void): Socket | undefined => {
@@ -28,6 +28,7 @@ export function meshAgent<Kind extends Agent>(agent: Kind, dialer: Dialer, expec
   return Object.assign(agent, { createConnection });
 }
 
+/** @internal */
 export function http2Options(dialer: Dialer, expected: Expectations): Http2Options {
   return {
     createConnection({ protocol, hostname, port }) {

@@ -98,7 +98,7 @@ const LISTENER_RULES = {
   fault: FUNCTION,
 };
 
-/** Checks all the options. A misspelt one is refused, as it could leave a door open. */
+/** @internal Checks all the options. A misspelt one is refused, as it could leave a door open. */
 export function settingsOf(options: WardOptions): GuardSettings {
   checkOptions('Ward.start', options, RULES);
   checkOptions('Ward.start: workload', options.workload ?? {}, WORKLOAD_RULES);
