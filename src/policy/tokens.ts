@@ -36,9 +36,10 @@ const MEMBERS_OF_KEY: ReadonlyMap<unknown, readonly string[]> = new Map([
 
 /** Istio refuses a set that has an incomplete key, where Envoy passes over the key. */
 export function checkCompleteJwks(field: Field): string {
-  const { keys } = JSON.parse(checkJwks(field, field.text)) as { keys: Record<string, unknown>[] };
+  const { keys } = JSON.parse(checkJwks(field, field.text)) as { keys: (Record<string, unknown> | null)[] };
   for (const [place, key] of keys.entries()) {
-    const missing = MEMBERS_OF_KEY.get(key.kty)?.find((member) => typeof key[member] !== 'string');
+    const members = ['kty', ...(MEMBERS_OF_KEY.get(key?.kty) ?? [])];
+    const missing = members.find((member) => typeof key?.[member] !== 'string');
     if (missing) field.fail(`keys[${place}] of the key set has no "${missing}"`);
   }
   return field.text;
@@ -52,8 +53,8 @@ export function checkJwks(field: Field, text: string): string {
   } catch {
     field.fail('the key set is not valid JSON');
   }
-  if (Array.isArray(keys) && keys.length > 0 && keys.every((key) => typeof key?.kty === 'string')) return text;
-  return field.fail('expected a key set: {"keys": [...]} with at least one key, each with its "kty"');
+  if (Array.isArray(keys) && keys.some((key) => typeof key?.kty === 'string')) return text;
+  return field.fail('expected a key set: {"keys": [...]} with at least one key that has a "kty"');
 }
 
 export function jwksUri(field: Field): string {

@@ -193,3 +193,12 @@ for (const [input, expected] of [
     assert.ok(message.includes(expected), message);
   });
 }
+
+test('an inline key set may hold entries that are no keys, as istiod inlines whatever the issuer serves', () => {
+  const withKeys = (...keys) =>
+    envoyFilter('http.jwt_authn.v3.JwtAuthentication', {
+      providers: { a: { local_jwks: { inline_string: JSON.stringify({ keys }) } } },
+    });
+  assert.doesNotThrow(() => lower(withKeys(7, null, {}, { kty: 'oct', k: 'AA' })));
+  assert.match(refusalOf(withKeys(7, null, {})).message, /expected a key set/);
+});

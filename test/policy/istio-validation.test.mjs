@@ -86,6 +86,7 @@ for (const [document, expected] of [
   [jwt({ audience: ['a'] }), 'did you mean "audiences"?'],
   [jwt({ jwksUri: 'file:///keys' }), 'http:// or https://'],
   [jwt({ jwks: '{}' }), 'expected a key set'],
+  [jwt({ jwks: '{"keys": [{"kty": "oct", "k": "AA"}, null]}' }), 'keys[1] of the key set has no "kty"'],
   [jwt({ jwks: '{"keys": [{"kty": "RSA", "n": "AA"}]}' }), 'keys[0] of the key set has no "e"'],
   [authorizationPolicy({ action: 1 }), 'unknown value "1"; expected ALLOW, DENY'],
   [jwt({ jwks: '{}', jwksUri: 'https://id.example' }), 'only one of'],
