@@ -219,8 +219,8 @@ export class GuardedCall implements Call, OpenCall {
 
   #refuseToken(token: Rejected): Refusal {
     const { httpStatus, grpcStatus, message } = token;
-    const uri = `${this.connection.spiffeId ? 'https' : 'http'}://${this.host}${this.path}`;
-    const headers = { 'www-authenticate': challenge(token, uri) };
+    const origin = `${this.connection.spiffeId ? 'https' : 'http'}://${this.host}`;
+    const headers = { 'www-authenticate': challenge(token, origin, this.path ?? '') };
     return this.#refuse('invalid-token', { httpStatus, grpcStatus, message, headers });
   }
 

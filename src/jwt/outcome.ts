@@ -48,13 +48,15 @@ export const REJECTIONS = {
   ed25519Length: rejection('Jwt ED25519 signature is wrong length'),
 } as const;
 
-const MAX_REALM_LENGTH = 256;
+/** Envoy's limit on the path in a realm. */
+const MAX_PART_LENGTH = 256;
 
 /** The `www-authenticate` value for a refusal. The URI is the caller's text, so it is cut short and escaped. */
-export function challenge({ missing }: Rejected, requestUri: string): string {
-  const realm = requestUri
-    .slice(0, MAX_REALM_LENGTH)
-    .replace(/[^ -~]|["\\]/g, (character) => (character > '\xff' ? '%3F' : percentEncoded(character)));
+export function challenge({ missing }: Rejected, origin: string, path: string): string {
+  const realm = (origin.slice(0, MAX_PART_LENGTH) + path.slice(0, MAX_PART_LENGTH)).replace(
+    /[^ -~]|["\\]/g,
+    (character) => (character > '\xff' ? '%3F' : percentEncoded(character)),
+  );
   return `Bearer realm="${realm}"${missing ? '' : ', error="invalid_token"'}`;
 }
 

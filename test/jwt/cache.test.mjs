@@ -85,6 +85,10 @@ test('a requirement that does not exist refuses', async (t) => {
 });
 
 test("the caller's URI stays text in www-authenticate", () => {
-  assert.equal(challenge(REJECTIONS.missing, 'http://a/b'), 'Bearer realm="http://a/b"');
-  assert.equal(challenge(REJECTIONS.expired, '/"\\\r\n\xe9'), 'Bearer realm="/%22%5C%0D%0A%E9", error="invalid_token"');
+  assert.equal(challenge(REJECTIONS.missing, 'http://a', '/b'), 'Bearer realm="http://a/b"');
+  assert.equal(challenge(REJECTIONS.missing, 'http://a', '/'.repeat(999)), `Bearer realm="http://a${'/'.repeat(256)}"`);
+  assert.equal(
+    challenge(REJECTIONS.expired, '', '/"\\\r\n\xe9'),
+    'Bearer realm="/%22%5C%0D%0A%E9", error="invalid_token"',
+  );
 });
