@@ -23,7 +23,7 @@ export function parseAddress(text: string): Address | undefined {
   return host && port <= 0xffff ? { host, port } : undefined;
 }
 
-export function formatAddress({ host, port }: Address): string {
+function formatAddress({ host, port }: Address): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
 

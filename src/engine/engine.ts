@@ -1,4 +1,3 @@
-import type { Input } from '../bytecode/manifest.js';
 import { type Program, readProgram } from '../bytecode/program.js';
 import { MeshwardError } from '../errors.js';
 import type { Decision, Providers } from '../rules/decision.js';
@@ -16,18 +15,13 @@ export interface EngineOptions {
 export interface Reads {
   /** Without `:method` and `:authority`. */
   readonly headers: readonly string[];
-  readonly attributes: readonly string[];
-  readonly claims: boolean;
   readonly remoteIp: boolean;
-  readonly host: boolean;
 }
 
 /** Compiled policies, ready to decide requests. An engine never changes: load another to change policy. */
 export class Engine {
   /** @internal */
   readonly reads: Reads;
-  /** @internal */
-  readonly hasStagesBeforeAuthentication: boolean;
   readonly #program: LoadedProgram;
   /** The connection that `check` sets up afresh for each request. */
   readonly #connection: number;
@@ -35,7 +29,6 @@ export class Engine {
   private constructor(bytecode: Uint8Array, providers: Providers) {
     const program = readProgram(bytecode);
     this.reads = readsOf(program);
-    this.hasStagesBeforeAuthentication = program.stagesBeforeAuthentication > 0;
     this.#program = new LoadedProgram(bytecode, program, providers);
     this.#connection = this.#program.newConnection();
   }
@@ -69,14 +62,6 @@ export class Engine {
 }
 
 function readsOf({ manifest: { inputs, readsRemoteIp } }: Program): Reads {
-  const namesOf = (kind: Input['kind']): string[] =>
-    inputs.flatMap((input) => (input.kind === kind && 'name' in input ? [input.name] : []));
-  const headers = namesOf('header');
-  return {
-    headers: headers.filter((name) => name !== ':method' && name !== ':authority'),
-    attributes: namesOf('custom'),
-    claims: inputs.some(({ kind }) => kind === 'claim'),
-    remoteIp: readsRemoteIp,
-    host: headers.includes(':authority'),
-  };
+  const headers = inputs.flatMap((input) => (input.kind === 'header' ? [input.name] : []));
+  return { headers: headers.filter((name) => name !== ':method' && name !== ':authority'), remoteIp: readsRemoteIp };
 }

@@ -54,11 +54,6 @@ export class JwtAuthenticator {
     return this.#decide(exempt ? PASS : (this.#checks[requirement] ?? REFUSE), call, handedIn, []);
   }
 
-  /** Resolves once each first fetch of keys has ended, well or not. */
-  async settled(): Promise<void> {
-    await Promise.all(this.#providers.map(({ verifier }) => verifier.settled()));
-  }
-
   /** Lets go of its keys, which stay in the store if another authenticator uses them. */
   close(): void {
     for (const { verifier } of this.#providers) verifier.close();

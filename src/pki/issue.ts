@@ -65,12 +65,20 @@ export interface Template {
   readonly purposes: readonly string[];
 }
 
-export function issueRoot(request: CaRequest): Issuer {
-  return issueCa(request, 'root');
-}
-
-export function issueIntermediate(issuer: Issuer, request: CaRequest): Issuer {
-  return issueCa(request, 'intermediate', issuer);
+export function issueRoot({ key, trustDomain, lifetimeMs }: CaRequest): Issuer {
+  const domain = parseTrustDomain(trustDomain);
+  const template: Template = {
+    key,
+    // A name of its own keeps it apart from the CA that it replaces, for verifiers that go by name.
+    subject: { organization: domain.slice(0, 64), commonName: `root ${randomBytes(6).toString('hex')}` },
+    uris: [`spiffe://${domain}`],
+    hosts: [],
+    isCa: true,
+    keyUsage: KeyUsage.keyCertSign | KeyUsage.crlSign,
+    purposes: [],
+    ...validity(lifetimeMs),
+  };
+  return { certificate: signCertificate(template), key };
 }
 
 /** A certificate for both ends of TLS. With a `spiffeId` it is an X509-SVID. */
@@ -106,23 +114,7 @@ export function signCertificate(template: Template, issuer?: Issuer): X509Certif
   return new X509Certificate(der);
 }
 
-function issueCa({ key, trustDomain, lifetimeMs }: CaRequest, kind: string, issuer?: Issuer): Issuer {
-  const domain = parseTrustDomain(trustDomain);
-  const template: Template = {
-    key,
-    // A name of its own keeps it apart from the CA that it replaces, for verifiers that go by name.
-    subject: { organization: domain.slice(0, 64), commonName: `${kind} ${randomBytes(6).toString('hex')}` },
-    uris: [`spiffe://${domain}`],
-    hosts: [],
-    isCa: true,
-    keyUsage: KeyUsage.keyCertSign | KeyUsage.crlSign,
-    purposes: [],
-    ...validity(lifetimeMs, issuer),
-  };
-  return { certificate: signCertificate(template, issuer), key };
-}
-
-function validity(lifetimeMs: number, issuer: Issuer | undefined): Pick<Template, 'notBefore' | 'notAfter'> {
+function validity(lifetimeMs: number, issuer?: Issuer): Pick<Template, 'notBefore' | 'notAfter'> {
   if (!Number.isFinite(lifetimeMs) || lifetimeMs <= 0) throw invalidOption('a lifetime must be a positive number');
   const now = Date.now();
   const signer = issuer && fieldsOf(issuer.certificate);

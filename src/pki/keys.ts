@@ -16,7 +16,7 @@ export async function generateKey(type: KeyType): Promise<KeyObject> {
   return pair.privateKey;
 }
 
-export function checkKeyType(type: KeyType): void {
+function checkKeyType(type: KeyType): void {
   if (type !== 'rsa' && type !== 'p256') {
     throw new MeshwardError('ERR_OPTION_INVALID', "the key type must be 'rsa' or 'p256'");
   }

@@ -10,7 +10,7 @@ export function buildSnapshot(bytecode: Uint8Array, settings = DEFAULT_SETTINGS)
 }
 
 /** A chain for TLS and one for plaintext, for each port that has a mode of its own and for all the rest. */
-export function chainsFor({ mtls, portMtls, trustDomains }: AuthenticationSettings): Chain[] {
+function chainsFor({ mtls, portMtls, trustDomains }: AuthenticationSettings): Chain[] {
   const acceptedPeers = trustDomains?.map((domain): PeerMatch => ({ kind: 'prefix', text: `spiffe://${domain}/` }));
   const pair = (mode: MtlsMode, localPort?: number): Chain[] => [
     {

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { createPrivateKey, createPublicKey } from 'node:crypto';
 import { describe, test } from 'node:test';
 import { createCsr, publicKeyOfCsr } from '#dist/pki/csr';
-import { issueIntermediate, issueLeaf, issueRoot } from '#dist/pki/issue';
+import { issueLeaf, issueRoot, signCertificate } from '#dist/pki/issue';
 import { generateKey } from '#dist/pki/keys';
+import { KeyUsage } from '#dist/spiffe/der';
 import { formatPem } from '#dist/spiffe/pem';
 import { newKey, openssl, withoutOpenssl } from '../support/pki.mjs';
 
@@ -16,6 +17,14 @@ const caRequest = async (type, lifetimeMs) => ({
   trustDomain: 'home.example',
   lifetimeMs,
 });
+
+/** A CA under `root`, such as users bring. */
+function issueIntermediate(root, { key, lifetimeMs }) {
+  const period = { notBefore: new Date(Date.now() - DAY), notAfter: new Date(Date.now() + lifetimeMs) };
+  const names = { subject: { commonName: 'middle' }, uris: [], hosts: [] };
+  const template = { key, ...names, ...period, isCa: true, keyUsage: KeyUsage.keyCertSign, purposes: [] };
+  return { certificate: signCertificate(template, root), key };
+}
 
 describe('held against openssl', { skip: withoutOpenssl }, () => {
   const csrBy = (settings) => openssl(`req -new -nodes -keyout key -subj /CN=admin -newkey ${settings}`.split(' '));

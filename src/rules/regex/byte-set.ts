@@ -25,7 +25,7 @@ export function bytesMatching(pattern: RegExp): ByteSet {
 export const NEWLINE = 0x0a;
 export const NOT_NEWLINE = complement(byteRange(NEWLINE));
 export const WORD_BYTES = bytesMatching(/\w/);
-export const UPPER_CASE = bytesMatching(/[A-Z]/);
+const UPPER_CASE = bytesMatching(/[A-Z]/);
 
 const CASE_DISTANCE = 32n;
 
