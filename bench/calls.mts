@@ -18,8 +18,8 @@ const IN_FLIGHT_EACH = 4;
 const TURN_MS = 100;
 const TURNS = 30;
 const LONE_TURNS = 3;
-/** V8 is still optimising well after the first ten thousand calls. */
-const WARM_UP = { calls: 30_000, turns: 200 };
+/** The heap grows for about 50,000 calls, and only then do major collections take their steady share. */
+const WARM_UP = { calls: 60_000, turns: 300 };
 
 interface Figures {
   readonly callsPerSecond: number;
