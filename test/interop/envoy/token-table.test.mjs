@@ -1,14 +1,24 @@
-// The table that our authenticator is tested by, held against Envoy's jwt_authn filter.
+// The table that our authenticator is tested by, put to Envoy's jwt_authn filter and to a guarded server.
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
-import { createServer, request } from 'node:http';
-import { text } from 'node:stream/consumers';
-import { after, test } from 'node:test';
+import { test } from 'node:test';
 import { CASES } from '../../jwt/cases.mjs';
-import { cluster, httpListener, typed } from './config.mjs';
-import { startEnvoy } from './launch.mjs';
+import { envoyFilter, rbacFilter } from '../../support/policies.mjs';
+import { assertAgreement, CALLER, outcomesOf } from './compare.mjs';
+import { claim, exactly } from './rows.mjs';
+import { envoySides, ourSide } from './sides.mjs';
 
-const TRANSPORT_HEADERS = /^(host|connection|content-length|x-request-id|x-forwarded-proto|x-envoy-.*|x-subject)$/;
+/** A dry run whose matching rule is named after the subject that RBAC was given. */
+const SUBJECT_PROBE = rbacFilter({
+  shadow_rules_stat_prefix: 'dry_run_',
+  shadow_rules: {
+    policies: Object.fromEntries(
+      ['u1', 'u2', 'ub'].map((sub) => [
+        sub,
+        { permissions: [{ any: true }], principals: [claim('sub', exactly(sub))] },
+      ]),
+    ),
+  },
+});
 
 function providerOf(provider) {
   return {
@@ -33,45 +43,37 @@ function requirementOf({ kind, provider, audiences, requirements }) {
   return audiences ? { provider_and_audiences: { ...name, audiences } } : name;
 }
 
-function listenerOf({ providers, requirements, bypassCorsPreflight }, place) {
-  const authentication = typed('filters.http.jwt_authn.v3.JwtAuthentication', {
+function filtersOf({ providers, requirements, bypassCorsPreflight }) {
+  const config = {
     providers: Object.fromEntries(providers.map((provider, at) => [`p${at}`, providerOf(provider)])),
     rules: [{ match: { prefix: '/' }, requires: requirementOf(requirements[0]) }],
     bypass_cors_preflight: bypassCorsPreflight,
-  });
-  const subject = { key: 'x-subject', value: '%DYNAMIC_METADATA(envoy.filters.http.jwt_authn:payload:sub)%' };
-  return httpListener(`${place}`, {
-    to: 'application',
-    filters: [{ name: 'envoy.filters.http.jwt_authn', typed_config: authentication }],
-    routeConfig: { request_headers_to_add: [{ header: subject }] },
-  });
+  };
+  return [envoyFilter('http.jwt_authn.v3.JwtAuthentication', config, 'envoy.filters.http.jwt_authn'), SUBJECT_PROBE];
 }
 
-const application = createServer(({ headers, url }, response) => {
-  const own = Object.entries(headers).filter(([name]) => !TRANSPORT_HEADERS.test(name));
-  const joined = own.map(([name, value]) => [name, name === 'x-claim' ? value.replaceAll(', ', ',') : value]);
-  response.end(JSON.stringify({ sub: headers['x-subject'], headers: Object.fromEntries(joined), path: url }));
+function asInTable({ status, message, seen, dryRuns }) {
+  if (!seen) return { status, message };
+  const { 'x-forwarded-client-cert': _, ...headers } = seen.headers;
+  return { sub: /^allowed by (\w+)/.exec(dryRuns[0])?.[1], headers, path: seen.path };
+}
+
+test('the token table, over HTTP/2 and HTTP/1.1', async (t) => {
+  const configs = [...new Set(CASES.map(({ config }) => config))];
+  const chains = configs.map((config) => ({ filters: filtersOf(config) }));
+  const envoys = await envoySides(t, chains);
+  const ours = await Promise.all(chains.map(({ filters }) => ourSide(t, filters)));
+
+  for (const { name, config, call, expected, differs } of CASES) {
+    await t.test(differs ? `${name} (differs on purpose)` : name, async () => {
+      const [envoy, our] = [envoys, ours].map((sides) => sides[configs.indexOf(config)]);
+      const headers = Object.entries(call.headers).flatMap(([key, values]) => [values].flat().map((one) => [key, one]));
+      const calls = [false, true].map((http1) => ({ ...call, headers, http1 }));
+      const outcomes = await (differs ? outcomesOf(our, CALLER, calls) : assertAgreement([envoy, our], CALLER, calls));
+      assert.deepEqual(outcomes.map(asInTable), [expected, expected]);
+      if (!differs) return;
+      const [theirs] = await outcomesOf(envoy, CALLER, calls);
+      assert.notDeepEqual(asInTable(theirs), expected);
+    });
+  }
 });
-await once(application.listen(0, '127.0.0.1'), 'listening');
-
-const configs = [...new Set(CASES.map(({ config }) => config))];
-const envoy = await startEnvoy({
-  listeners: configs.map(listenerOf),
-  clusters: [cluster('application', application.address().port, { http2: false })],
-});
-after(() => envoy.stop().then(() => application.close()));
-
-async function outcomeOf(config, call) {
-  const port = envoy.ports[configs.indexOf(config)];
-  const sent = request({ ...call, host: '127.0.0.1', port, agent: false }).end();
-  const [response] = await once(sent, 'response');
-  const body = await text(response);
-  if (response.statusCode !== 200) return { status: response.statusCode, message: body };
-  return { sub: undefined, ...JSON.parse(body) };
-}
-
-for (const { name, config, call, expected, differs } of CASES) {
-  test(differs ? `${name} (differs on purpose)` : name, async () => {
-    assert[differs ? 'notDeepEqual' : 'deepEqual'](await outcomeOf(config, call), expected);
-  });
-}
