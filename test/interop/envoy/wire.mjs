@@ -111,6 +111,9 @@ export async function sendHttp1(target, headers) {
   let text = '';
   socket.setEncoding('latin1').on('data', (chunk) => {
     text += chunk;
+    // After a refusal, Envoy waits a second for the client to close first.
+    const [head, length] = /^.*?\r\ncontent-length: (\d+)(?=\r\n).*?\r\n\r\n/is.exec(text) ?? [];
+    if (head && text.length >= head.length + Number(length)) socket.destroy();
   });
   await new Promise((resolve) => socket.on('error', () => {}).on('close', resolve));
   const [head, ...body] = text.split('\r\n\r\n');
