@@ -19,7 +19,7 @@ const TURN_MS = 100;
 const TURNS = 30;
 const LONE_TURNS = 3;
 /** The heap grows for about 50,000 calls, and only then do major collections take their steady share. */
-const WARM_UP = { calls: 60_000, turns: 300 };
+const WARM_UP = { calls: 60_000, turns: 60, turnLimitMs: 1000 };
 
 interface Figures {
   readonly callsPerSecond: number;
@@ -72,8 +72,10 @@ async function runRound(names: readonly Name[], stage: Stage): Promise<Round> {
     return { contestant, warm, busy, lone, ms: 0, cpuMicroseconds: 0, megabytes: 0 };
   });
 
+  // All finish together. V8 shrinks the heap of a server that waits long for the others.
   await takeTurns(entries, WARM_UP.turns, async ({ contestant, warm }) => {
-    if (warm.length < WARM_UP.calls) await load(busyLines(contestant), TURN_MS, warm);
+    const [due, end] = [warm.length + WARM_UP.calls / WARM_UP.turns, performance.now() + WARM_UP.turnLimitMs];
+    while (warm.length < due && performance.now() < end) await load(busyLines(contestant), TURN_MS / 4, warm);
   });
   for (const { contestant, warm } of entries.filter(({ warm }) => warm.length < WARM_UP.calls)) {
     console.error(`${contestant.name} had only ${warm.length} calls to warm up: this machine is slow or busy.`);
