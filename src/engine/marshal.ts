@@ -45,7 +45,7 @@ export class Marshaller {
         this.#claims.push({
           slot,
           path: path.map(internalized),
-          view,
+          view: internalized(view),
           counted,
           splitters: splittersOf(path, spaceDelimitedClaims),
         });
@@ -144,21 +144,30 @@ export class Marshaller {
 
   #addClaim(input: ClaimSlot, value: unknown, depth: number): void {
     const { counted, view } = input;
-    if (value === undefined) return;
-    if (counted[depth]) {
-      if (view === 'type') this.#slots.add(claimTypeOf(value), Encoding.UTF8);
-      else if (view === 'string' && typeof value === 'string') this.#slots.add(value, Encoding.UTF8);
-      else if (view === 'number' && typeof value === 'number') this.#slots.addNumber(value);
+    if (counted[depth]) this.#addInView(view, value);
+    if (!Array.isArray(value) || depth + 1 >= counted.length) return;
+    // The deepest list is the usual one, and a call for each of its items would cost as much as copying them.
+    const isDeepest = depth + 2 === counted.length && counted[depth + 1];
+    for (let at = 0; at < value.length; at++) {
+      if (isDeepest) this.#addInView(view, value[at]);
+      else this.#addClaim(input, value[at], depth + 1);
     }
-    if (Array.isArray(value) && depth + 1 < counted.length) {
-      for (let at = 0; at < value.length; at++) this.#addClaim(input, value[at], depth + 1);
+  }
+
+  #addInView(view: ClaimSlot['view'], value: unknown): void {
+    if (view === 'string') {
+      if (typeof value === 'string') this.#slots.add(value, Encoding.UTF8);
+    } else if (view === 'number') {
+      if (typeof value === 'number') this.#slots.addNumber(value);
+    } else if (value !== undefined) {
+      this.#slots.add(claimTypeOf(value), Encoding.UTF8);
     }
   }
 }
 
 /** The copy of a string that V8 uses for property names, which compares and looks up by address. */
-function internalized(name: string): string {
-  return Object.keys({ [name]: true })[0] as string;
+function internalized<Name extends string>(name: Name): Name {
+  return Object.keys({ [name]: true })[0] as Name;
 }
 
 function own(values: NamedValues | undefined, name: string): NamedValues[string] {

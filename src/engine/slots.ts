@@ -2,7 +2,7 @@ import { Code, Limit, Scratch, Value } from './abi.js';
 import type { Matcher } from './matcher.js';
 
 /** Below this length, copying characters in a loop beats the call into `encodeInto`. */
-const SHORT_TEXT = 32;
+const SHORT_TEXT = 29;
 
 const encoder = new TextEncoder();
 const numberBytes = Buffer.alloc(Float64Array.BYTES_PER_ELEMENT);
@@ -87,7 +87,7 @@ export class SlotWriter {
       return;
     }
     const { matcher } = this;
-    const { view, words } = matcher;
+    const { view } = matcher;
     let { length } = text;
     let start = 0;
     if (length >= SHORT_TEXT && length <= Limit.LANE_BYTES && this.#lane < Limit.LANES) {
@@ -119,9 +119,9 @@ export class SlotWriter {
     }
     this.#room -= length === 0 ? 1 : length;
     if (this.#room < 0) this.refuse(Code.TOO_LARGE);
-    words[(value + Value.START) >> 2] = start;
-    words[(value + Value.LENGTH) >> 2] = length;
-    words[(value + Value.NEXT) >> 2] = 0;
-    words[(value + Value.FOLDED) >> 2] = 0;
+    view.setInt32(value + Value.START, start, true);
+    view.setInt32(value + Value.LENGTH, length, true);
+    // Clears FOLDED too.
+    view.setFloat64(value + Value.NEXT, 0, true);
   }
 }
