@@ -7,13 +7,16 @@ import { derive, setValue, slotValue } from './values';
 
 const REFUSED = -1;
 
+// Loading a vector is one instruction. V8 builds a constant one with four, on every call.
+const BY_LOW_NIBBLE = memory.data<u8>([81, 64, 66, 66, 64, 66, 64, 64, 64, 64, 64, 96, 108, 96, 76, 68], 16);
+const BY_HIGH_NIBBLE = memory.data<u8>([1, 0, 2, 4, 0, 8, 16, 32, 64, 64, 64, 64, 64, 64, 64, 64], 16);
+
 /** Fills the PATH and TARGET slots from the text in TARGET. False when the path is refused. */
 export function preparePath(flags: i32): bool {
   const target = inline.always(slotValue(Slot.TARGET));
   const start = load<i32>(target, Value.START);
   const length = load<i32>(target, Value.LENGTH);
   let pathLength = 0;
-  store<i32>(Scratch.REWRITTEN, 0);
   if (start !== 0) {
     pathLength = inline.always(plainLength(start, length));
     if (byteAt(start) !== Char.SLASH || pathLength === 0) return rewrite(start, length, flags);
@@ -32,8 +35,8 @@ export function preparePath(flags: i32): bool {
  * over 7f, `//` or `/.`. Each such byte's two nibbles share a bit in the two tables.
  */
 function plainLength(start: i32, length: i32): i32 {
-  const byLowNibble = i8x16(81, 64, 66, 66, 64, 66, 64, 64, 64, 64, 64, 96, 108, 96, 76, 68);
-  const byHighNibble = i8x16(1, 0, 2, 4, 0, 8, 16, 32, 64, 64, 64, 64, 64, 64, 64, 64);
+  const byLowNibble = v128.load(BY_LOW_NIBBLE);
+  const byHighNibble = v128.load(BY_HIGH_NIBBLE);
   const slashes = i8x16.splat(<i8>Char.SLASH);
   for (let at = 0; at < length; at += 16) {
     const bytes = v128.load(start + at);

@@ -53,7 +53,9 @@ function queue(program: i32, search: i32, top: i32): i32 {
 function childFor(node: i32, labelLength: i32, byte: i32): i32 {
   const count = <i32>load<u16>(node, TrieNode.CHILD_COUNT);
   const bytes = node + TrieNode.LABEL + labelLength;
-  const place = inline.always(findByte(bytes, count, byte));
+  // Digits and nibbles often stand in a row, and then there is no need to wait for a search.
+  let place = byte - byteAt(bytes);
+  if (<u32>place >= <u32>count || byteAt(bytes + place) !== byte) place = inline.always(findByte(bytes, count, byte));
   return place < count ? load<i32>(((bytes + count + 3) & ~3) + 4 * place) : 0;
 }
 

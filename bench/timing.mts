@@ -4,8 +4,9 @@ import { REQUEST_COUNT } from './policies/sets.mjs';
 /** Decides the request with this number. All that can be prepared for it has been. */
 export type Decide = (request: number) => boolean;
 
-const ROUNDS = 5;
-const ROUND_MS = 100;
+const ROUNDS = 15;
+const ROUND_MS = 40;
+const WARM_UP_MS = 300;
 /** A slow contestant gets the first requests only: as many as fit in this time, and at least `MIN_REQUESTS`. */
 const BATCH_MS = 250;
 const MIN_REQUESTS = 16;
@@ -33,7 +34,10 @@ export function median(values: readonly number[]): number {
   return values.toSorted((left, right) => left - right)[values.length >> 1] ?? Number.NaN;
 }
 
-/** Nanoseconds a decision. Contestants take turns in each round, so that a slow moment touches them all. */
+/**
+ * Nanoseconds a decision: the median batch of each contestant's best round. They take turns in each round, because a
+ * shared machine can run at half speed for seconds at a time.
+ */
 export function timeDecisions(contestants: ReadonlyMap<string, Decide>): Map<string, number> {
   const entries = [...contestants].map(([name, decide]) => {
     const count = checkVerdicts(name, decide);
@@ -45,7 +49,7 @@ export function timeDecisions(contestants: ReadonlyMap<string, Decide>): Map<str
         time: ROUND_MS,
         iterations: 1,
         warmup: round === 0,
-        warmupTime: 3 * ROUND_MS,
+        warmupTime: WARM_UP_MS,
         warmupIterations: 1,
         throws: true,
       });
@@ -54,5 +58,5 @@ export function timeDecisions(contestants: ReadonlyMap<string, Decide>): Map<str
       rounds.push((1e6 * task.result.latency.p50) / count);
     }
   }
-  return new Map(entries.map(({ name, rounds }) => [name, median(rounds)]));
+  return new Map(entries.map(({ name, rounds }) => [name, Math.min(...rounds)]));
 }

@@ -1,8 +1,11 @@
 // A policy line for each rule, and a column for each field. Each cell's test is prepared once, which favours casbin.
-import { newEnforcer, newModelFromString } from 'casbin';
+import { createRequire } from 'node:module';
 import { fieldsOf, type Rule, valuesOf, type Workload } from '../policies/model.mjs';
 import type { Decide } from '../timing.mjs';
 import { valueTest } from './value-test.mjs';
+
+// Its CommonJS build decides over twice as fast as its ES module.
+const { newEnforcer, newModelFromString }: typeof import('casbin') = createRequire(import.meta.url)('casbin');
 
 export async function casbin(workload: Workload): Promise<Decide> {
   const fields = fieldsOf(workload);

@@ -11,7 +11,7 @@ export const enum Limit {
 
 /** Scratch space, reused by every call. Pages that are never touched cost nothing. The heap starts at `END`. */
 export const enum Scratch {
-  /** 1 when normalisation changed the path. */
+  /** Set to 1 when normalisation changed the path. The host clears it. */
   REWRITTEN = 16,
   NOTE_COUNT = 20,
   /** The rules that matched in stages that give no verdict themselves. */

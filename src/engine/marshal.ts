@@ -25,6 +25,7 @@ interface ClaimSlot extends Pick<ClaimInput, 'path' | 'view'> {
 
 /** Lists in a claim nest no deeper than the policy that tests them. */
 const MAX_LIST_DEPTH = 256;
+const ABSENT = {};
 
 export class Marshaller {
   readonly #slots: SlotWriter;
@@ -64,7 +65,7 @@ export class Marshaller {
     const epoch = slots.begin();
     const { peer, local } = info;
     const port = local?.port ?? undefined;
-    if (!isRecordOrAbsent(peer) || !isRecordOrAbsent(local) || (port !== undefined && !isPort(port))) {
+    if (!isRecord(peer ?? ABSENT) || !isRecord(local ?? ABSENT) || (port !== undefined && !isPort(port))) {
       return Code.INVALID_REQUEST;
     }
     slots.set(Slot.PEER_IP, peer?.ip, Encoding.UTF8);
@@ -175,18 +176,18 @@ function own(values: NamedValues | undefined, name: string): NamedValues[string]
   return value !== undefined && Object.hasOwn(values as NamedValues, name) ? value : undefined;
 }
 
-/** A `Map`, `Headers` or gRPC `Metadata` would seem to hold nothing, and so slip past a DENY rule. */
-function isRecord(value: unknown): boolean {
-  return (
-    typeof value === 'object' &&
-    value !== null &&
-    !Array.isArray(value) &&
-    typeof (value as { get?: unknown }).get !== 'function'
-  );
+function isObject(value: unknown): value is { readonly get?: unknown } {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
+/** A `Map`, `Headers` or gRPC `Metadata` would seem to hold nothing, and so slip past a DENY rule. */
+function isRecord(value: unknown): boolean {
+  return isObject(value) && typeof value.get !== 'function';
+}
+
+/** For a call's fields. It reads `get` itself, so that V8's cache for that read sees none of a connection's shapes. */
 function isRecordOrAbsent(value: unknown): boolean {
-  return value === undefined || value === null || isRecord(value);
+  return value === undefined || value === null || (isObject(value) && typeof value.get !== 'function');
 }
 
 function isTextList(value: unknown): value is readonly string[] {
