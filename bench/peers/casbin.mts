@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module';
 import { fieldsOf, type Rule, valuesOf, type Workload } from '../policies/model.mjs';
 import type { Decide } from '../timing.mjs';
-import { valueTest } from './value-test.mjs';
+import { passes, testOf } from './hand-tests.mjs';
 
 // Its CommonJS build decides over twice as fast as its ES module.
 const { newEnforcer, newModelFromString }: typeof import('casbin') = createRequire(import.meta.url)('casbin');
@@ -23,15 +23,12 @@ export async function casbin(workload: Workload): Promise<Decide> {
   const cells = new Map<string, (sent: readonly string[]) => boolean>();
   const lineOf = (rule: Rule, effect: string): string[] => [
     ...fields.map((column) => {
-      const clauses = rule
-        .filter(({ field }) => field === column)
-        .map(({ field, values, negated = false }) => ({
-          negated,
-          tests: values.map((value) => valueTest(field, value)),
-        }));
+      const tests = rule.filter(({ field }) => field === column).map(testOf);
       const name = String(cells.size);
       cells.set(name, (sent) =>
-        clauses.every(({ negated, tests }) => tests.some((test) => sent.some(test)) !== negated),
+        tests.every(
+          ({ negated, values }) => values.some((value) => sent.some((one) => passes(value, one))) !== negated,
+        ),
       );
       return name;
     }),
