@@ -5,8 +5,8 @@ export const MAX_TEXT_BYTES = 64 * 1024 * 1024;
 export const MAX_NESTING = 100;
 /** What aliases may add to the input. A long string counts once for each 64 characters. */
 export const MAX_ALIASED_VALUES = 1_000_000;
-/** The parser holds a whole document, so this bounds its memory. 100,000 rules in Envoy's form have about 2,600,000. */
-export const MAX_DOCUMENT_ENTRIES = 4_000_000;
+/** The parser holds a whole document, so this bounds its memory. 100,000 rules in Envoy's form have 2 to 4.2 million. */
+export const MAX_DOCUMENT_ENTRIES = 5_000_000;
 /** Each ext_authz filter searches those before it. */
 export const MAX_FILTERS = 1000;
 

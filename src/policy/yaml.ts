@@ -53,7 +53,7 @@ function* batches(text: string): Generator<[number, number]> {
 
 function parse(text: string, locate: Locate): Event[] {
   if (text.length > MAX_DOCUMENT_ENTRIES && hasTooManyEntries(text)) {
-    const message = 'this document is over the limit of 4,000,000 keys and list items; split it with "---"';
+    const message = 'this document is over the limit of 5,000,000 keys and list items; split it with "---"';
     throw limitExceeded({ position: locate(0), message });
   }
   try {

@@ -160,7 +160,7 @@ for (const [name, input, expected] of [
   ['nesting', () => nested(101), /100 levels/],
   ['nesting that would overflow the stack', () => nested(100_000), /100 levels/],
   ['alias growth', () => `${SERVICE}k0: &k0 [x]\n${doubling(60)}`, /aliases add over/],
-  ['the entries of one document', () => `[${'1,'.repeat(4_000_001)}]`, /4,000,000 keys/],
+  ['the entries of one document', () => `[${'1,'.repeat(5_000_001)}]`, /5,000,000 keys/],
 ]) {
   test(`past the limit on ${name}`, () => {
     const { code, message } = refusalOf(input());
