@@ -33,7 +33,7 @@ export function targetTable(targets: readonly Target[]): string {
   const rows = targets.map(({ figure, measured, atMost, atLeast = 0 }) => [
     figure,
     rounded(measured),
-    atMost === undefined ? `at least ${rounded(atLeast)}` : `at most ${rounded(atMost)}`,
+    atMost === undefined ? `at least ${atLeast.toLocaleString('en-US')}` : `at most ${atMost.toLocaleString('en-US')}`,
     measured >= atLeast && measured <= (atMost ?? Infinity) ? 'met' : '**missed**',
   ]);
   return table(['figure', 'measured', 'target', ''], rows);
