@@ -6,7 +6,7 @@ import { SAVED } from './report.mjs';
 const PAGE = new URL('../docs/performance.md', import.meta.url);
 
 let page = readFileSync(PAGE, 'utf8');
-for (const file of readdirSync(SAVED)) {
+for (const file of readdirSync(SAVED).filter((name) => name.endsWith('.json'))) {
   const name = file.replace(/\.json$/, '');
   const saved: { tables: string[]; figures?: Series } = JSON.parse(readFileSync(new URL(file, SAVED), 'utf8'));
   const [opening, closing] = [`<!-- ${name} -->`, `<!-- /${name} -->`];
