@@ -26,9 +26,6 @@ export class KeySource {
     return this.keys.length === 0 ? REJECTIONS.noUsableKey : findSigner(token, this.keys);
   }
 
-  /** Resolves once the first fetch has ended, well or not. */
-  async settled(): Promise<void> {}
-
   close(): void {}
 
   protected replace(keys: readonly VerificationKey[] | undefined): void {
@@ -72,7 +69,6 @@ const FETCHING: FetchOptions = {
 export class RemoteKeys extends KeySource {
   readonly #closing = new AbortController();
   readonly #backoff: Backoff;
-  readonly #firstFetch: Promise<void>;
   #fetching: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #fetchedAt = 0;
@@ -86,7 +82,7 @@ export class RemoteKeys extends KeySource {
   ) {
     super();
     this.#backoff = new Backoff(times.firstRetryMs, times.longestRetryMs);
-    this.#firstFetch = this.#refresh();
+    void this.#refresh();
   }
 
   override async signerOf(token: Token): Promise<string | Rejected> {
@@ -97,10 +93,6 @@ export class RemoteKeys extends KeySource {
     if (token.keyId && tried?.some(({ keyId }) => keyId === token.keyId)) return signer;
     if (this.keys === tried) await (this.#fetching ?? this.#refetch());
     return this.keys === tried ? signer : super.signerOf(token);
-  }
-
-  override settled(): Promise<void> {
-    return this.#firstFetch;
   }
 
   override close(): void {

@@ -76,10 +76,6 @@ export class TokenVerifier {
     return checked ? REJECTIONS.noMatchingKey : this.#checkSignature(token, evidence);
   }
 
-  settled(): Promise<void> {
-    return this.#lease.source.settled();
-  }
-
   close(): void {
     this.#lease.release();
   }

@@ -15,7 +15,8 @@ const QUICK = { refreshMs: 20, firstRetryMs: 10, longestRetryMs: 20 };
 async function start(t, times) {
   const endpoint = await serveKeys(t, old);
   const all = verifying(t, remote(endpoint.jwksUri), times);
-  await all.verifier.settled();
+  // A token by an unknown key waits for the first fetch, and leaves nothing in the cache.
+  await all.verdictOf(nextToken);
   return { endpoint, ...all };
 }
 
@@ -93,8 +94,7 @@ test('keys are dropped once an outage has lasted too long', async (t) => {
 
 test('a failed first fetch is retried without any call', async (t) => {
   const endpoint = Object.assign(await serveKeys(t, old), { status: 500 });
-  const { verifier, verdictOf } = verifying(t, remote(endpoint.jwksUri), { refetchMs: 600_000 });
-  await verifier.settled();
+  const { verdictOf } = verifying(t, remote(endpoint.jwksUri), { refetchMs: 600_000 });
   assert.equal(await verdictOf(oldToken), FETCH_FAILED);
   Object.assign(endpoint, { status: 200, requests: [] });
   await eventually(() => endpoint.requests.length > 0);
