@@ -2,14 +2,14 @@
 // Each has its own entry, policy file, certificate and TLS connection. They share this process, so they ACK without
 // compiling; the time includes the 100 ms for which files must be still before they are read.
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { citadel } from 'meshward';
 import { LISTENER } from '#dist/sources/xds/messages';
 import { ADS_METHOD, DiscoveryStream } from '#dist/xds/discovery-stream';
 import { makeIssuer, runControlPlane } from '../examples/demo/surroundings.mjs';
+import { scratchFolder } from './calls/scratch.mjs';
 import { duration, report, rounded, table, targetTable } from './report.mjs';
 
 const FLEETS = [50, 500] as const;
@@ -48,7 +48,7 @@ function meshPolicy(version: number): string {
 }
 
 async function measure(size: number): Promise<Figures> {
-  const folder = mkdtempSync(join(tmpdir(), 'meshward-bench-'));
+  const folder = scratchFolder();
   const write = (name: string, text: string): void => {
     writeFileSync(join(folder, 'draft'), text);
     renameSync(join(folder, 'draft'), join(folder, name));
@@ -111,7 +111,6 @@ async function measure(size: number): Promise<Figures> {
 
   await Promise.all(clients.map((client) => client.close()));
   await plane.stop();
-  rmSync(folder, { recursive: true });
   return { everyone, one, megabytes };
 }
 
