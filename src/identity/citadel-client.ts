@@ -1,6 +1,5 @@
 import type { KeyObject } from 'node:crypto';
 import { MeshwardError, messageOf, printable } from '../errors.js';
-import { Backoff } from '../network/backoff.js';
 import { type ChannelOptions, checkServerOptions } from '../network/grpc-channel.js';
 import { istiodChannel } from '../network/istiod.js';
 import { createCsr } from '../pki/csr.js';
@@ -26,10 +25,9 @@ import type { Identity } from './identity-source.js';
 import { ISTIO_POD } from './istio-pod.js';
 import { identityOf } from './own-svid.js';
 import { readSmallFile } from './read-file.js';
+import { RenewalSchedule } from './renewal-schedule.js';
 import { type RevocationFile, RevocationGate } from './revocation-file.js';
 
-/** Between two requests, however short the certificates that the CA gives. */
-const LEAST_PAUSE_MS = 250;
 /** New roots reach a whole fleet together, which must not ask for certificates together. */
 const NEW_ROOTS_SPREAD_MS = 5000;
 
@@ -59,7 +57,7 @@ export function watchCitadel(settings: CitadelSettings, subscriber: Subscriber<I
     const alarm = new Alarm(signal);
     // Peers' roots come only with a certificate. When the CA's own change, the peers' are about to.
     const rootsWatch = onChange(settings.channel.roots, () => alarm.ringWithin(Math.random() * NEW_ROOTS_SPREAD_MS));
-    const backoff = new Backoff();
+    const schedule = new RenewalSchedule();
     let held: Identity | undefined;
     let key: KeyObject | undefined;
 
@@ -70,13 +68,10 @@ export function watchCitadel(settings: CitadelSettings, subscriber: Subscriber<I
         const next = await requestCertificate(settings, key, signal);
         gate.update(next, settings.revocationFile);
         [held, key] = [next, undefined];
-        backoff.reset();
-        alarm.ringWithin(Math.max(timeLeft(held) * (0.45 + 0.05 * Math.random()), LEAST_PAUSE_MS));
+        alarm.ringWithin(schedule.afterSuccess(timeLeft(held)));
       } catch (error) {
         report(explained(error, settings.channel, held));
-        // Tries come closer as the end nears, so that a CA that is back in time is found in time.
-        const left = held ? timeLeft(held) : 0;
-        alarm.ringWithin(Math.min(backoff.next(), left > 0 ? Math.max(left / 4, LEAST_PAUSE_MS) : Infinity));
+        alarm.ringWithin(schedule.afterFailure(held ? timeLeft(held) : 0));
       }
       await alarm.rung();
     }
