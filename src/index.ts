@@ -1,3 +1,5 @@
+import './network/date-header.js';
+
 export * from './analysis/index.js';
 export * from './client/index.js';
 export * from './compile/index.js';
