@@ -1,4 +1,4 @@
-import type { Outcome } from '../engine/outcome.js';
+import type { Delegation, Outcome } from '../engine/outcome.js';
 import type { JwtAuthenticator } from '../jwt/authenticator.js';
 import { type Accepted, type Authentication, challenge, type Rejected } from '../jwt/outcome.js';
 import type { Decision } from '../rules/decision.js';
@@ -159,7 +159,9 @@ export class GuardedCall implements Call, OpenCall {
 
   /** Asks the outcome's providers, then takes its decision. */
   #settle({ decision, delegations }: Outcome, earlier?: Decision): Step {
-    for (const { provider, refused, missing } of delegations) {
+    // Counted, as V8 walks a frozen list slowly.
+    for (let at = 0; at < delegations.length; at++) {
+      const { provider, refused, missing } = delegations[at] as Delegation;
       const approval = this.#ownHooks().approval(provider, earlier !== undefined);
       if (approval instanceof Promise) return approval;
       if (approval !== true) return this.#decide(approval === undefined ? missing : refused, earlier);

@@ -11,7 +11,8 @@ export interface Found {
   readonly location: Location | undefined;
 }
 
-const NONE: readonly never[] = Object.freeze([]);
+/** Not frozen, as V8 walks a frozen list slowly. */
+const NONE: readonly never[] = [];
 
 /** One pass of a requirement over a call. As in Envoy, each provider sees the call as those before it left it. */
 export class Attempt implements Accepted {
