@@ -224,6 +224,6 @@ test('through an outage of the CA the certificate serves, then nothing does, unt
   assert.ok((await call()) instanceof Error);
   await assert.rejects(fetch(`http://127.0.0.1:${port}/`));
   await ca.server.start();
-  await eventually(() => ward.status().ready, 'a new certificate', 60_000);
+  await eventually(() => ward.status().ready, 'a new certificate');
   assert.equal(await call(), 200);
 });
