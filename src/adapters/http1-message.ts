@@ -1,10 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { GuardedCall } from '../guard/call.js';
 import { collectHeaders, editRawHeaders, type HeaderEdit, joinedValue } from '../guard/headers.js';
+import { validHost } from '../guard/host.js';
 import type { Message } from '../guard/message.js';
 import { tokensOf } from '../guard/sidecar-headers.js';
 import { peekBody } from './body.js';
-import { showHeaders, validHost } from './http2-streams.js';
+import { showHeaders } from './http2-streams.js';
 
 const ABSOLUTE_FORM = /^https?:\/\/([^/?#]*)\/?(.*)$/is;
 const ONLY_HOST = new Set(['host']);

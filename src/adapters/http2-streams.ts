@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { GuardedCall } from '../guard/call.js';
 import type { GuardedConnection } from '../guard/connection.js';
 import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
+import { validHost } from '../guard/host.js';
 import type { Message } from '../guard/message.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
@@ -19,19 +20,6 @@ export interface AllowedStream {
   readonly rawHeaders: string[];
   /** Hands the stream to the server's own listeners. */
   deliver(rawHeaders: string[]): void;
-}
-
-/** What RFC 3986 allows in a host and port. A slash or an at sign would change a URL that a framework builds from it. */
-const VALID_HOST = /^[\w.~%!$&'()*+,;=:[\]-]+$/;
-/** Most calls name the same host as the one before. */
-let lastValidHost: string | undefined;
-
-/** The host, unless it is malformed. */
-export function validHost(host: string | undefined): string | undefined {
-  if (host === undefined || host === lastValidHost) return host;
-  if (!VALID_HOST.test(host)) return undefined;
-  lastValidHost = host;
-  return host;
 }
 
 /** Stands between HTTP/2 servers and their listeners, which get only the streams that were allowed. */

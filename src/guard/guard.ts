@@ -52,7 +52,7 @@ export class Guard {
     readonly settings: GuardSettings,
     readonly reporter: Reporter,
   ) {
-    this.#keys = new KeyStore({ onError: (error) => reporter.fault(error) });
+    this.#keys = new KeyStore({ onError: (error) => reporter.fault(error), meshIdentity: () => this.own });
     if (settings.recheckStreams) this.#expiryCheck = setInterval(() => this.#reviewAll(), EXPIRY_CHECK_MS).unref();
   }
 

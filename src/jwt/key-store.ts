@@ -1,12 +1,20 @@
 import { LRUCache } from 'lru-cache';
 import { MeshwardError, messageOf, PolicyError, printable } from '../errors.js';
 import type { JwtKeys } from '../rules/authentication.js';
+import type { TrustStore } from '../spiffe/trust-store.js';
 import { readKeySet } from './key-set.js';
 import { KeySource, REFRESH_TIMES, type RefreshTimes, RemoteKeys } from './key-source.js';
 import type { Token } from './token.js';
 
+export interface MeshCredentials {
+  readonly identity: { readonly certificateChain: string; readonly privateKey: string };
+  readonly trust: TrustStore;
+}
+
 export interface KeyStoreOptions extends Partial<RefreshTimes> {
   onError(error: Error): void;
+  /** The workload's certificate and roots, for keys that are fetched over mesh mTLS. */
+  meshIdentity?(): MeshCredentials | undefined;
   readonly maxCachedTokens?: number | undefined;
 }
 

@@ -10,6 +10,8 @@ export interface PolicyOptions {
   readonly labels?: Readonly<Record<string, string>> | undefined;
   /** Policies here reach every namespace. Default `istio-system`. */
   readonly rootNamespace?: string | undefined;
+  /** The control plane's revision. Resources labelled `istio.io/rev` for another do not apply. Default: that label. */
+  readonly revision?: string | undefined;
   /** Default `cluster.local`. */
   readonly trustDomain?: string | undefined;
   readonly trustDomainAliases?: readonly string[] | undefined;
@@ -27,6 +29,7 @@ const OPTIONS = [
   'namespace',
   'labels',
   'rootNamespace',
+  'revision',
   'trustDomain',
   'trustDomainAliases',
   'pathNormalization',
@@ -47,6 +50,7 @@ export function checkOptionFields(options: Field, checkedByCaller: readonly stri
   if (given.namespace) objectName(given.namespace);
   given.labels?.stringMap();
   if (given.rootNamespace?.string()) objectName(given.rootNamespace);
+  if (given.revision) objectName(given.revision);
   if (given.trustDomain) trustDomain(given.trustDomain);
   given.trustDomainAliases?.list(trustDomain);
   given.pathNormalization?.oneOf(PATH_NORMALIZATIONS);

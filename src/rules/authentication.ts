@@ -45,6 +45,33 @@ export interface JwtProvider {
 
 export type JwtKeys =
   | { readonly kind: 'inline'; readonly jwks: string }
-  | { readonly kind: 'uri'; readonly uri: string; readonly timeoutMs: number }
+  | {
+      readonly kind: 'uri';
+      readonly uri: string;
+      readonly timeoutMs: number;
+      readonly cluster?: KeyCluster | undefined;
+    }
   /** OpenID Connect discovery from the issuer. */
   | { readonly kind: 'discovery'; readonly timeoutMs: number };
+
+/** The Envoy cluster through which a key set is fetched. The URI still gives the host header and the path. */
+export interface KeyCluster {
+  readonly name: string;
+  /** Where to connect. Absent means the URI's host and port. */
+  readonly address?: { readonly host: string; readonly port: number } | undefined;
+  /** Absent when the cluster has no TLS. An `https:` URI gets TLS even then. */
+  readonly tls?: KeyClusterTls | undefined;
+}
+
+export interface KeyClusterTls {
+  /** `mesh` presents the workload's SVID and demands one. Otherwise the server is verified by `roots`. */
+  readonly kind: 'mesh' | 'simple';
+  readonly sni?: string | undefined;
+  /** For `simple`: PEM. Absent means the system's. */
+  readonly roots?: string | undefined;
+  /** One of the server's SANs must pass one of these. With none, `simple` checks the host name and `mesh` takes any ID. */
+  readonly acceptedNames: readonly {
+    readonly kind: 'exact' | 'prefix' | 'suffix' | 'contains';
+    readonly text: string;
+  }[];
+}

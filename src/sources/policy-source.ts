@@ -16,6 +16,11 @@ export interface PolicySubscription extends Subscription {
    * Resolves once a snapshot that covers this address has been delivered.
    */
   cover?(address: { readonly ip: string; readonly port: number }): Promise<void>;
+  /**
+   * `context.workload` has changed. The source selects its policies again, and then calls `update`, `recovered` or
+   * `error`, even if nothing differs.
+   */
+  workloadChanged?(): void;
 }
 
 /** The workload that policies must select, and the settings of its mesh. */
@@ -23,7 +28,10 @@ export type Workload = Omit<PolicyOptions, 'multipleProviders'>;
 
 /** What the guard tells a source. */
 export interface PolicyContext {
+  /** Read it at each use: it follows the pod's labels and the certificate's trust domain. */
   readonly workload: Workload;
+  /** The names under which the application registered CUSTOM providers. */
+  readonly providers?: readonly string[] | undefined;
   /** The workload's certificate chain and key as PEM, once it has them, for servers that want a client certificate. */
   certificate(): { readonly certificateChain: string; readonly privateKey: string } | undefined;
   /** Something that the operator should know of, in config that was accepted. */

@@ -34,6 +34,15 @@ export interface Chain {
   readonly minTlsVersion?: 'TLSv1.3' | undefined;
   /** Envoy would proxy bytes here, so the program holds only rules about the connection. */
   readonly tcpOnly?: boolean | undefined;
+  /** Absent means a sidecar's default: `APPEND_FORWARD`, with the subject and URI. */
+  readonly forwardClientCert?: ForwardClientCert | undefined;
+}
+
+/** What becomes of `x-forwarded-client-cert`: Envoy's `forward_client_cert_details`. */
+export interface ForwardClientCert {
+  readonly mode: 'SANITIZE' | 'FORWARD_ONLY' | 'APPEND_FORWARD' | 'SANITIZE_SET' | 'ALWAYS_FORWARD_ONLY';
+  /** Envoy's `set_current_client_cert_details`: the fields that follow `By` and `Hash`. */
+  readonly details: readonly ('subject' | 'cert' | 'chain' | 'dns' | 'uri')[];
 }
 
 /** An absent field matches anything, less specifically. */

@@ -30,6 +30,7 @@ export class Feeds {
     const report = (fault: Error): void => reporter.fault(fault);
     const context: PolicyContext = {
       workload,
+      providers: [...guard.settings.providers.keys()],
       certificate: () => guard.usableIdentity(),
       warn: (warning) => reporter.warn(warning),
     };

@@ -34,6 +34,8 @@ export interface WardOptions {
   readonly handshakeTimeoutMs?: number | undefined;
   /** How long a provider or the credential factory has to answer. Default 5,000. */
   readonly providerTimeoutMs?: number | undefined;
+  /** How long a policy update may stand refused before `status().ready` turns false. Default: no limit. */
+  readonly maxRefusedUpdateAgeMs?: number | undefined;
   /** Where metrics go. Default: OpenTelemetry's global provider, if one is registered by then. */
   readonly meterProvider?: MeterProvider | false | undefined;
   /** Makes `start` give up. It has no effect afterwards. */
@@ -70,6 +72,7 @@ const RULES = {
   startTimeoutMs: DURATION,
   handshakeTimeoutMs: DURATION,
   providerTimeoutMs: DURATION,
+  maxRefusedUpdateAgeMs: DURATION,
   meterProvider: {
     mustBe: 'a MeterProvider or false',
     holds: (value: unknown) => value === false || has(value, 'getMeter'),
@@ -82,6 +85,7 @@ const WORKLOAD_RULES = {
   namespace: TEXT,
   labels: objectOf('strings', (value) => typeof value === 'string'),
   rootNamespace: { mustBe: 'a string', holds: (value: unknown) => typeof value === 'string' },
+  revision: TEXT,
   trustDomain: TEXT,
   trustDomainAliases: TEXTS,
   pathNormalization: oneOf(...Object.keys(PATH_STEPS)),
