@@ -11,6 +11,8 @@ import type { SecuritySnapshot } from './snapshot.js';
 
 export interface FilesInput {
   readonly paths: readonly string[];
+  /** Compiled in place of what is on disk. */
+  readonly given?: readonly PolicyBytes[] | undefined;
   readonly accepted: readonly PolicyBytes[] | undefined;
   readonly options: PolicyOptions;
 }
@@ -22,8 +24,8 @@ export interface FilesOutput extends FileSet {
 /** Reads policy files, and compiles them unless they are compiled already. */
 export const job: Job<FilesInput, FilesOutput> = {
   file: __filename,
-  run({ paths, accepted, options }, warn) {
-    const set = readFileSet(paths, accepted);
+  run({ paths, given, accepted, options }, warn) {
+    const set = given ? { files: given, isUnchanged: false, isShortened: false } : readFileSet(paths, accepted);
     const { files } = set;
     const compiled = files.find(({ file, bytes }) => isNamedAsBytecode(file) || isBytecode(bytes));
     if (compiled) {

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { type Diagnostic, printable } from '../errors.js';
 import { checkOptions, invalidOption, oneOf, TEXTS, WATCH_TIMING } from '../identity/options.js';
+import type { PolicyBytes } from '../policy/files.js';
 import type { WatchTiming } from '../watch/files.js';
 import { job } from './files-job.js';
 import type { PolicySource } from './policy-source.js';
@@ -27,8 +28,33 @@ export function policyFiles(paths: string | readonly string[], options: PolicyFi
 
   return {
     description: printable(`policy files in ${given.join(', ')}`),
-    watch({ workload, warn }, subscriber) {
+    watch(context, subscriber) {
       const worker = new JobWorker(job);
+      let workloads = 0;
+      let inForce: readonly PolicyBytes[] | undefined;
+      let fault: Error | undefined;
+      let isClosed = false;
+      const compile = async (accepted: typeof inForce, given?: typeof inForce) => {
+        const warnings: Diagnostic[] = [];
+        const workload = workloads;
+        const input = { paths: resolved, accepted, given, options: { ...context.workload, multipleProviders } };
+        return { ...(await worker.run(input, (warning) => warnings.push(warning))), warnings, workload };
+      };
+      const deliver = ({ snapshot, warnings }: Awaited<ReturnType<typeof compile>>): void => {
+        subscriber.update(snapshot);
+        for (const warning of warnings) context.warn(warning);
+      };
+      const selectAgain = async (): Promise<void> => {
+        const files = inForce;
+        try {
+          const compiled = files && (await compile(undefined, files));
+          if (isClosed || files !== inForce || (compiled && compiled.workload !== workloads)) return;
+          if (compiled) deliver(compiled);
+          if (fault) subscriber.error(fault);
+        } catch (error) {
+          if (!isClosed) subscriber.error(error as Error);
+        }
+      };
       const subscription = watchFileSet(
         {
           ...timing,
@@ -37,21 +63,29 @@ export function policyFiles(paths: string | readonly string[], options: PolicyFi
             // At the start this is a slip in the path, which should not pass for an outage.
             const missing = !accepted && resolved.find((path) => !existsSync(path));
             if (missing) throw invalidOption(`policyFiles: there is no file or folder at ${missing}`);
-            const warnings: Diagnostic[] = [];
-            const input = { paths: resolved, accepted, options: { ...workload, multipleProviders } };
-            return { ...(await worker.run(input, (warning) => warnings.push(warning))), warnings };
+            return compile(accepted);
           },
         },
         {
-          update({ snapshot, warnings }) {
-            subscriber.update(snapshot);
-            for (const warning of warnings) warn(warning);
+          update(compiled) {
+            const isCurrent = compiled.workload === workloads;
+            if (isCurrent) deliver(compiled);
+            [inForce, fault] = [compiled.files, undefined];
+            if (!isCurrent) void selectAgain();
           },
-          error: (error) => subscriber.error(error),
+          error(error) {
+            fault = error;
+            subscriber.error(error);
+          },
         },
       );
       return {
+        workloadChanged() {
+          workloads++;
+          void selectAgain();
+        },
         async close() {
+          isClosed = true;
           await Promise.all([subscription.close(), worker.close()]);
         },
       };

@@ -23,7 +23,7 @@ ${paths.map((path) => `    - to:\n        - operation:\n            paths:\n    
 function follow(t, paths, options) {
   const warnings = [];
   const context = { workload: WORKLOAD, certificate() {}, warn: ({ message }) => warnings.push(message) };
-  return { ...watching(t, policyFiles(paths, { settleMs: 20, ...options }), context), warnings };
+  return { ...watching(t, policyFiles(paths, { settleMs: 20, ...options }), context), warnings, context };
 }
 
 function allowedBy({ programs: [{ bytecode }] }) {
@@ -116,6 +116,25 @@ describe('policyFiles', { concurrency: 3 }, () => {
     writeFileSync(file, start);
     setTimeout(() => appendFileSync(file, policy('DENY', ...PATHS).slice(start.length)), 700);
     assert.equal(allowedBy(await next()), '');
+  });
+
+  test('selects again for a changed workload, from the last accepted files', async (t) => {
+    const forApp = (app, path) =>
+      policy('ALLOW', path).replace('allow', app).replace('spec:', `spec:\n  selector: {matchLabels: {app: ${app}}}`);
+    const folder = scratchFolder({ 'a.yaml': forApp('orders', '/a'), 'b.yaml': forApp('billing', '/b') });
+    const { next, nextError, context, subscription } = follow(t, folder);
+    const relabel = (app) => {
+      context.workload = { ...WORKLOAD, labels: { app } };
+      subscription.workloadChanged();
+    };
+    assert.equal(allowedBy(await next()), '/a');
+    relabel('billing');
+    assert.equal(allowedBy(await next()), '/b');
+    writeFileSync(join(folder, 'a.yaml'), 'x: [');
+    await nextError();
+    relabel('orders');
+    assert.equal(allowedBy(await next()), '/a');
+    assert.match((await nextError()).message, /not valid YAML/);
   });
 
   test('keeps the TLS modes and JWT rules of a compiled file', async (t) => {
