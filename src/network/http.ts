@@ -37,6 +37,8 @@ export class HttpStatusError extends MeshwardError {
     url: URL,
     readonly status: number,
     readonly body: string,
+    /** How long its `Retry-After` header asks us to wait. */
+    readonly retryAfterMs?: number | undefined,
   ) {
     super('ERR_SOURCE_UNAVAILABLE', `${describeUrl(url)} answered with HTTP status ${status}`);
   }
@@ -135,7 +137,14 @@ async function successful(url: URL, response: IncomingMessage): Promise<Incoming
   const status = response.statusCode ?? 0;
   if (status >= 200 && status < 300) return response;
   const body = await readBody(url, response, MAX_ERROR_BYTES).catch(() => '');
-  throw new HttpStatusError(url, status, body.toString());
+  throw new HttpStatusError(url, status, body.toString(), retryAfterMs(response.headers['retry-after']));
+}
+
+/** The header holds whole seconds or a date. `Date.parse` alone would take "1.5" or "-1" for a date. */
+function retryAfterMs(header = ''): number | undefined {
+  if (/^\d+$/.test(header)) return Math.min(Number(header) * 1000, LONGEST_TIMER_MS);
+  const waitMs = header.endsWith(' GMT') ? Date.parse(header) - Date.now() : Number.NaN;
+  return Number.isNaN(waitMs) ? undefined : Math.min(Math.max(waitMs, 0), LONGEST_TIMER_MS);
 }
 
 async function readBody(url: URL, response: IncomingMessage, maxBytes: number): Promise<Buffer> {

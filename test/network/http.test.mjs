@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { createServer as createHttpsServer } from 'node:https';
 import { test } from 'node:test';
 import { promisify } from 'node:util';
-import { fetchBytes, fetchJson } from '#dist/network/http';
+import { fetchBytes, fetchJson, openResponse } from '#dist/network/http';
 import { refuseLinkLocal, withoutLinkLocal } from '#dist/network/http-link-local';
 import { authority } from '../support/pki.mjs';
 import { serve } from '../support/serve.mjs';
@@ -43,6 +43,22 @@ for (const [path, options, message] of [
     await assert.rejects(fetchJson(`http://127.0.0.1:${port}${path}`, { timeoutMs: 30_000, ...options }), { message });
   });
 }
+
+test('a refusal says how long its Retry-After asks to wait', async (t) => {
+  const refuse = ({ headers }, response) => response.writeHead(429, { 'retry-after': headers.wait }).end();
+  const url = `http://127.0.0.1:${await serve(t, createServer(refuse))}/`;
+  t.mock.timers.enable({ apis: ['Date'], now: Date.UTC(2030, 0, 1) });
+  for (const [wait, retryAfterMs] of [
+    ['7', 7_000],
+    ['Tue, 01 Jan 2030 00:01:00 GMT', 60_000],
+    ['Mon, 01 Jan 2001 00:00:00 GMT', 0],
+    ['9'.repeat(30), 2 ** 31 - 1],
+    ...['', '-1', '1.5', 'soon GMT'].map((malformed) => [malformed, undefined]),
+  ]) {
+    for (const get of [fetchJson, openResponse])
+      await assert.rejects(get(url, { headers: { wait } }), { retryAfterMs });
+  }
+});
 
 test('https never leads to http', async (t) => {
   const url = await serveTls(t, '127.0.0.1');
