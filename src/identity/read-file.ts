@@ -1,6 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import type { ConnectionOptions } from 'node:tls';
 import { MeshwardError, messageOf, printable } from '../errors.js';
+import { trustAnchors } from '../network/trust-anchors.js';
 import { MAX_INPUT_BYTES, parseCertificates } from '../spiffe/pem.js';
 
 export async function readSmallFile(path: string): Promise<Buffer> {
@@ -18,5 +19,5 @@ export async function readSmallFile(path: string): Promise<Buffer> {
 export async function webPkiOptions(roots: string | undefined): Promise<ConnectionOptions> {
   const certificates = roots && parseCertificates(await readSmallFile(roots), roots, 'ERR_BUNDLE_INVALID');
   // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
-  return { rejectUnauthorized: true, ...(certificates && { ca: certificates.map(String) }) };
+  return { rejectUnauthorized: true, ...(certificates && trustAnchors(certificates.map(String))) };
 }

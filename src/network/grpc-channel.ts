@@ -1,9 +1,11 @@
 import { X509Certificate } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
+import { createSecureContext } from 'node:tls';
 import { type ChannelCredentials, Client, credentials, Metadata } from '@grpc/grpc-js';
 import { MeshwardError, messageOf } from '../errors.js';
 import type { TokenSource } from './token-source.js';
+import { trustAnchors } from './trust-anchors.js';
 
 /** How to reach istiod, or a server that speaks its protocols. */
 export interface ServerOptions {
@@ -91,19 +93,22 @@ function isUnixSocket(address: string): boolean {
 
 async function credentialsFor(options: ChannelOptions): Promise<ChannelCredentials> {
   if (isPlaintext(options)) return credentials.createInsecure();
-  const roots = options.roots === undefined ? null : await readRoots(options.roots);
+  const roots = options.roots === undefined ? undefined : await readRoots(options.roots);
   const own = options.certificate?.();
-  if (!own) return credentials.createSsl(roots);
-  return credentials.createSsl(roots, Buffer.from(own.privateKey), Buffer.from(own.certificateChain));
+  const [key, cert] = own ? [Buffer.from(own.privateKey), Buffer.from(own.certificateChain)] : [];
+  if (!roots) return credentials.createSsl(null, key, cert);
+  // createSsl cannot take an intermediate as an anchor. The variable is the one that it would have read.
+  const ciphers = process.env.GRPC_SSL_CIPHER_SUITES;
+  return credentials.createFromSecureContext(createSecureContext({ ...trustAnchors(roots), key, cert, ciphers }));
 }
 
 /** Written out afresh: OpenSSL would skip a block that is indented or damaged, without a word. */
-async function readRoots(file: string): Promise<Buffer> {
+async function readRoots(file: string): Promise<string[]> {
   const [, ...blocks] = (await readText(file, 'roots')).split('-----BEGIN CERTIFICATE-----');
   if (blocks.length === 0) throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `${file} holds no PEM certificate`);
   try {
     const bodies = blocks.map((block) => block.slice(0, Math.max(0, block.indexOf('-----END CERTIFICATE-----'))));
-    return Buffer.from(bodies.map((body) => new X509Certificate(Buffer.from(body, 'base64'))).join(''));
+    return bodies.map((body) => String(new X509Certificate(Buffer.from(body, 'base64'))));
   } catch (cause) {
     throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `a certificate in ${file} is cut off or damaged`, { cause });
   }

@@ -63,10 +63,11 @@ export function findPath(
         throw invalidSvid(`the chain needs more than ${MAX_SIGNATURE_CHECKS} signature checks`);
       }
       if (!last.verify(issuer.publicKey)) continue;
-      const problem = linkProblem(path.map(fieldsOf), fieldsOf(last), fieldsOf(issuer), rules);
+      const isAnchor = place < rules.roots.length;
+      const problem = linkProblem(path.map(fieldsOf), fieldsOf(last), fieldsOf(issuer), isAnchor, rules);
       firstProblem ??= problem;
       if (problem) continue;
-      const found = place < rules.roots.length ? [...path, issuer] : extend([...path, issuer], issuer);
+      const found = isAnchor ? [...path, issuer] : extend([...path, issuer], issuer);
       if (found) return found;
     }
     return undefined;
@@ -94,12 +95,13 @@ function linkProblem(
   below: CertificateFields[],
   issued: CertificateFields,
   issuer: CertificateFields,
+  isAnchor: boolean,
   rules: PathRules,
 ): string | undefined {
   // A CA that renews its own key adds no step to the path.
   const counted = below.filter((each, place) => place === 0 || each.comparableSubject !== each.comparableIssuer);
-  const isRevokedBy = (list: RevocationList) =>
-    list.issuer === issued.comparableIssuer && list.serials.has(issued.serial);
+  const isRevoked = ({ comparableIssuer, serial }: CertificateFields) =>
+    rules.revocationLists.some((list) => list.issuer === comparableIssuer && list.serials.has(serial));
   const named = (problem: string | undefined) => problem && `the issuer "${issuer.subject}" ${problem}`;
 
   if (!issuer.isCa) return named('is not a CA');
@@ -107,6 +109,8 @@ function linkProblem(
   if (counted.length - 1 > issuer.pathLength) return named('allows fewer intermediates below it');
   if (!counted.every((each) => keepsNameConstraints(each, issuer))) return named('may not issue these names');
   if (BROKEN_SIGNATURES.has(issued.signatureAlgorithm)) return named('signed with a broken hash');
-  if (rules.revocationLists.some(isRevokedBy)) return named(`has revoked the certificate ${issued.serial}`);
+  if (isRevoked(issued)) return named(`has revoked the certificate ${issued.serial}`);
+  // An intermediate among the roots ends the path, so no later link would check it.
+  if (isAnchor && issuer.comparableIssuer !== issuer.comparableSubject && isRevoked(issuer)) return named('is revoked');
   return named(problemOf(issuer, rules));
 }

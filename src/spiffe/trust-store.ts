@@ -4,9 +4,12 @@ import type { RevocationList, TrustBundle } from './bundle.js';
 import { fieldsOf, invalidSvid } from './certificate.js';
 import { findPath, type Role } from './certificate-path.js';
 import { OID } from './der.js';
-import { parseCertificates } from './pem.js';
+import { formatPem, parseCertificates } from './pem.js';
 import { parseTrustDomain, SpiffeId } from './spiffe-id.js';
 import { MAX_CHAIN_LENGTH, otherNamesOf, spiffeIdOf } from './x509-svid.js';
+
+/** OpenSSL's X509_CERT_AUX: SEQUENCE { trust SEQUENCE { id-kp-serverAuth, id-kp-clientAuth } }. */
+const TRUSTED_FOR_TLS = Buffer.from('3016301406082b0601050507030106082b06010505070302', 'hex');
 
 export interface VerifiedPeer {
   readonly id: SpiffeId;
@@ -47,7 +50,7 @@ export class TrustStore {
     }
     this.#ownDomain = own && SpiffeId.parse(own.spiffeId).trustDomain;
     this.#flat = { ...flat, x509Roots: this.#withoutForeignRoots(flat.x509Roots, own) };
-    const roots = bundles.flatMap((bundle) => bundle.x509Roots.map(String));
+    const roots = bundles.flatMap((bundle) => bundle.x509Roots.map(anchorPem));
     this.tlsOptions = { ca: [...new Set(roots)], allowPartialTrustChain: true };
   }
 
@@ -109,6 +112,14 @@ export function rootNamedBy(certificateChain: string): string {
   const [leaf, ...issuers] = parseCertificates(certificateChain, 'the certificate chain');
   const { comparableIssuer, extensions } = fieldsOf(issuers.at(-1) ?? leaf);
   return `${comparableIssuer} ${extensions.get(OID.authorityKeyId)?.value}`;
+}
+
+/**
+ * Node's TLS server drops `allowPartialTrustChain`. OpenSSL also ends a path at an intermediate that is marked as trusted.
+ */
+function anchorPem(root: X509Certificate): string {
+  if (root.checkIssued(root)) return String(root);
+  return formatPem('TRUSTED CERTIFICATE', Buffer.concat([root.raw, TRUSTED_FOR_TLS]));
 }
 
 interface Merged {

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { get } from 'node:https';
 import tls from 'node:tls';
 import { keepPeerChains, takePeerChain } from '#dist/guard/peer-chain';
 import { TrustStore } from '#dist/spiffe/trust-store';
@@ -37,4 +38,12 @@ export async function handshake(serverIdentity, clientIdentity) {
     client.on('error', () => {}).destroy();
     server.on('error', () => {}).close();
   }
+}
+
+/** Each call is on a connection of its own. */
+export function httpStatus(port, options) {
+  return new Promise((resolve) => {
+    const request = get({ host: '127.0.0.1', port, headers: { connection: 'close' }, ...options });
+    request.on('response', (response) => resolve(response.resume().statusCode)).on('error', resolve);
+  });
 }

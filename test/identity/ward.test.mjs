@@ -2,7 +2,6 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { appendFileSync, writeFileSync } from 'node:fs';
-import { get } from 'node:https';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import grpc from '@grpc/grpc-js';
@@ -13,6 +12,7 @@ import { authority, identityPaths } from '../support/pki.mjs';
 import { eventually } from '../support/wait.mjs';
 import { allow, mtlsMode, serveGrpc, serveHttp, startWard } from '../support/ward.mjs';
 import { fileOf } from '../support/watching.mjs';
+import { httpStatus } from './peers.mjs';
 import {
   certificateSecret,
   citadelServer,
@@ -49,14 +49,6 @@ async function observedWard(t, source) {
 function channelTo(port, ward) {
   return new EchoClient(`127.0.0.1:${port}`, ward.grpcCredentials({ serverId: ORDERS }), {
     'grpc.enable_http_proxy': 0,
-  });
-}
-
-/** Each call is on a connection of its own. */
-function httpStatus(port, options) {
-  return new Promise((resolve) => {
-    const request = get({ host: '127.0.0.1', port, headers: { connection: 'close' }, ...options });
-    request.on('response', (response) => resolve(response.resume().statusCode)).on('error', resolve);
   });
 }
 

@@ -5,6 +5,7 @@ import { MeshwardError, PolicyError, printable } from '../../errors.js';
 import { invalidOption } from '../../identity/options.js';
 import { readSmallFile } from '../../identity/read-file.js';
 import { readToken } from '../../network/grpc-channel.js';
+import { trustAnchors } from '../../network/trust-anchors.js';
 import type { Field, Fields } from '../../policy/field.js';
 import { quote } from '../../policy/nearest.js';
 import { decodeText } from '../../policy/text.js';
@@ -129,7 +130,7 @@ async function readCluster(cluster: Field): Promise<Pick<Access, 'server' | 'tls
   const roots = await contentOf(given['certificate-authority-data'], given['certificate-authority']);
   const ca = roots && cluster.check('certificate-authority', () => parseCertificates(roots, 'it').map(String));
   const servername = given['tls-server-name']?.string();
-  return { server, tls: { rejectUnauthorized: true, ...(ca && { ca }), ...(servername && { servername }) } };
+  return { server, tls: { rejectUnauthorized: true, ...(ca && trustAnchors(ca)), ...(servername && { servername }) } };
 }
 
 async function readCertificate(entry: Field, user: User): Promise<ConnectionOptions | undefined> {
