@@ -5,6 +5,7 @@ import { type WatchTiming, watchFiles } from '../watch/files.js';
 import { onlyChanges } from './only-changes.js';
 import { checkOptions, PATH, required, TEXT, WATCH_TIMING } from './options.js';
 import { readSmallFile } from './read-file.js';
+import { RevocationHistory } from './revocation-history.js';
 import type { TrustSource } from './trust-source.js';
 
 /** Options of {@link bundleFile}. */
@@ -29,6 +30,13 @@ export function bundleFile(options: BundleFileOptions): TrustSource {
   };
   return {
     description: `a trust bundle in ${printable(path)}`,
-    watch: (subscriber) => watchFiles({ paths: [path], read, settleMs, pollMs }, onlyChanges(subscriber)),
+    watch(subscriber) {
+      const history = new RevocationHistory();
+      const changes = onlyChanges(subscriber);
+      return watchFiles(
+        { paths: [path], read, settleMs, pollMs },
+        { ...changes, update: (bundles) => changes.update(history.updateFromBundles(bundles)) },
+      );
+    },
   };
 }

@@ -26,7 +26,7 @@ import { ISTIO_POD } from './istio-pod.js';
 import { identityOf } from './own-svid.js';
 import { readSmallFile } from './read-file.js';
 import { RenewalSchedule } from './renewal-schedule.js';
-import { type RevocationFile, RevocationGate } from './revocation-file.js';
+import { podRevocationFile, type RevocationFile, RevocationGate } from './revocation-file.js';
 
 /** New roots reach a whole fleet together, which must not ask for certificates together. */
 const NEW_ROOTS_SPREAD_MS = 5000;
@@ -47,7 +47,7 @@ export function citadelSettings(options: CitadelOptions, env: NodeJS.ProcessEnv)
   }
   checkServerOptions(server);
   const channel = istiodChannel(server, clusterId ? { ISTIO_META_CLUSTER_ID: clusterId } : env);
-  const podLists = channel.roots === ISTIO_POD.roots ? { path: ISTIO_POD.crl, optional: true } : undefined;
+  const podLists = podRevocationFile({ isIstioPod: channel.roots === ISTIO_POD.roots });
   return { channel, keyType, lifetimeSeconds, revocationFile: crl ? { path: crl } : podLists };
 }
 

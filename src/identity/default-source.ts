@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { citadelIn } from './citadel.js';
 import { bootstrapIdentity } from './grpc-bootstrap.js';
-import { identityFiles } from './identity-files.js';
+import { podIdentityFiles } from './identity-files.js';
 import type { IdentitySource } from './identity-source.js';
 import { ISTIO_POD } from './istio-pod.js';
 import { invalidOption } from './options.js';
@@ -23,7 +23,7 @@ function podIdentity(env: NodeJS.ProcessEnv, exists: Exists): IdentitySource {
   if (exists(sdsSocket)) return sds();
   for (const folder of certificateFolders) {
     const files = { cert: `${folder}/cert-chain.pem`, key: `${folder}/key.pem`, roots: `${folder}/root-cert.pem` };
-    if (Object.values(files).every((path) => exists(path))) return identityFiles(files);
+    if (Object.values(files).every((path) => exists(path))) return podIdentityFiles(files);
   }
   if (exists(token)) return citadelIn(env, {});
   const places = ['SPIFFE_ENDPOINT_SOCKET', 'GRPC_XDS_BOOTSTRAP', sdsSocket, ...certificateFolders, token];

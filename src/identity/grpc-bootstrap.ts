@@ -5,7 +5,7 @@ import { textOf } from '../spiffe/pem.js';
 import { watchFiles } from '../watch/files.js';
 import type { Subscription } from '../watch/subscription.js';
 import { startTask } from '../watch/subscription-task.js';
-import { identityFiles } from './identity-files.js';
+import { podIdentityFiles } from './identity-files.js';
 import type { IdentitySource } from './identity-source.js';
 import { invalidOption, PATH } from './options.js';
 import { readSmallFile } from './read-file.js';
@@ -47,6 +47,6 @@ function filesIn(text: string, what: string): IdentitySource | undefined {
   }
   const { certificate_file: cert, private_key_file: key, ...config } = provider.config ?? {};
   const roots = config.spiffe_trust_bundle_map_file || config.ca_certificate_file;
-  if (cert && key && roots && [cert, key, roots].every(PATH.holds)) return identityFiles({ cert, key, roots });
+  if (cert && key && roots && [cert, key, roots].every(PATH.holds)) return podIdentityFiles({ cert, key, roots });
   throw invalidOption(`the file_watcher in ${what} needs certificate_file, private_key_file and ca_certificate_file`);
 }

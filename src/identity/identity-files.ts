@@ -12,7 +12,8 @@ import { digestOf } from './only-changes.js';
 import { checkOptions, PATH, required, TEXT, WATCH_TIMING } from './options.js';
 import { identityOf } from './own-svid.js';
 import { readSmallFile } from './read-file.js';
-import { readRevocationFile, withRevocations } from './revocation-file.js';
+import { podRevocationFile, type RevocationFile, readRevocationFile, withRevocations } from './revocation-file.js';
+import { RevocationHistory } from './revocation-history.js';
 
 /** Options of {@link identityFiles}. */
 export interface IdentityFilesOptions extends WatchTiming {
@@ -45,7 +46,16 @@ export function identityFiles(options: IdentityFilesOptions): IdentitySource {
     trustDomain: TEXT,
     ...WATCH_TIMING,
   });
-  const { cert, key, roots, crl, settleMs, pollMs } = options;
+  return filesSource(options, options.crl === undefined ? undefined : { path: options.crl });
+}
+
+/** @internal The files that an Istio pod offers. As with istio-agent, the mesh's revocation lists apply to them too. */
+export function podIdentityFiles(files: Pick<IdentityFilesOptions, 'cert' | 'key' | 'roots'>): IdentitySource {
+  return filesSource(files, podRevocationFile());
+}
+
+function filesSource(options: IdentityFilesOptions, crl: RevocationFile | undefined): IdentitySource {
+  const { cert, key, roots, settleMs, pollMs } = options;
   const trustDomain = options.trustDomain === undefined ? undefined : parseTrustDomain(options.trustDomain);
 
   const read = (): Promise<Reading> =>
@@ -54,10 +64,11 @@ export function identityFiles(options: IdentityFilesOptions): IdentitySource {
       readSmallFile(roots).then((bytes) => parseBundles(bytes, roots, trustDomain)),
       crl ? readRevocationFile(crl) : [],
     ]);
-  const paths = [cert, key, roots, ...(crl ? [crl] : [])];
+  const paths = [cert, key, roots, ...(crl ? [crl.path] : [])];
   return {
     description: `a certificate in ${printable(cert)}`,
-    watch: (subscriber) => watchFiles({ paths, read, settleMs, pollMs }, keepingLastGood(options, subscriber)),
+    watch: (subscriber) =>
+      watchFiles({ paths, read, settleMs, pollMs }, keepingLastGood({ ...options, crl: crl?.path }, subscriber)),
   };
 }
 
@@ -73,14 +84,23 @@ async function readOwnSvid(cert: string, key: string): Promise<Identity> {
 
 /** Each part keeps its own last good value: a broken key must not hold up a revocation, nor a broken list a renewal. */
 function keepingLastGood(files: IdentityFilesOptions, subscriber: Subscriber<Identity>): Subscriber<Reading> {
-  let last: { own: Identity; bundles: TrustBundle[]; lists: RevocationList[]; digest: string } | undefined;
+  let last: { own: Identity; bundles: readonly TrustBundle[]; lists: RevocationList[]; digest: string } | undefined;
   let wasFaulty = false;
+  const [inRoots, inCrl] = [new RevocationHistory(), new RevocationHistory()];
   return {
     update(reading) {
-      const faults = reading.flatMap((part) => (part.status === 'rejected' ? [part.reason] : []));
-      let own = valueOr(reading[0], last?.own);
-      const bundles = valueOr(reading[1], last?.bundles);
-      const lists = valueOr(reading[2], last?.lists);
+      const faults: unknown[] = [];
+      const attempt = <Value>(take: () => Value): Value | undefined => {
+        try {
+          return take();
+        } catch (fault) {
+          faults.push(fault);
+          return undefined;
+        }
+      };
+      let own = attempt(() => resultOf(reading[0])) ?? last?.own;
+      const bundles = attempt(() => inRoots.updateFromBundles(resultOf(reading[1]))) ?? last?.bundles;
+      const lists = attempt(() => inCrl.updateFromFile(resultOf(reading[2]), files.crl ?? '')) ?? last?.lists;
       if (!own || !bundles || !lists) throw faults[0];
       // A chain that is cut off, or that comes before its root, must not displace one that works.
       if (last && !works(own, bundles) && works(last.own, bundles)) {
@@ -99,8 +119,9 @@ function keepingLastGood(files: IdentityFilesOptions, subscriber: Subscriber<Ide
   };
 }
 
-function valueOr<Value>(part: PromiseSettledResult<Value>, fallback: Value | undefined): Value | undefined {
-  return part.status === 'fulfilled' ? part.value : fallback;
+function resultOf<Value>(part: PromiseSettledResult<Value>): Value {
+  if (part.status === 'rejected') throw part.reason;
+  return part.value;
 }
 
 function works({ certificateChain, notAfter }: Identity, bundles: readonly TrustBundle[]): boolean {

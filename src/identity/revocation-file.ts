@@ -1,19 +1,37 @@
-import { stat } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { MeshwardError, messageOf } from '../errors.js';
 import type { RevocationList, TrustBundle } from '../spiffe/bundle.js';
 import { parseRevocationLists } from '../spiffe/revocation-list.js';
 import { watchFiles } from '../watch/files.js';
 import type { Subscriber, Subscription } from '../watch/subscription.js';
 import type { Identity } from './identity-source.js';
+import { ISTIO_POD } from './istio-pod.js';
 import { readSmallFile } from './read-file.js';
+import { RevocationHistory } from './revocation-history.js';
 
 export interface RevocationFile {
   readonly path: string;
-  /** Until it has held a list, it may be absent or empty. */
+  /** It may be absent. Any file may be blank. */
   readonly optional?: boolean;
 }
 
-export async function readRevocationFile(path: string): Promise<RevocationList[]> {
-  return parseRevocationLists(await readSmallFile(path), path);
+/** The ConfigMap `istio-ca-crl`, if the pod has a volume for it. That stays an empty folder until the ConfigMap exists. */
+export function podRevocationFile({ isIstioPod = false } = {}): RevocationFile | undefined {
+  return isIstioPod || existsSync(dirname(ISTIO_POD.crl)) ? { path: ISTIO_POD.crl, optional: true } : undefined;
+}
+
+export async function readRevocationFile({ path, optional }: RevocationFile): Promise<RevocationList[]> {
+  try {
+    return parseRevocationLists(await readSmallFile(path), path);
+  } catch (error) {
+    if (Object(Object(error).cause).code !== 'ENOENT') throw error;
+    if (optional) return [];
+    if (path !== ISTIO_POD.crl) throw error;
+    // istio-agent names a path in its own container.
+    const advice = `mount the ConfigMap istio-ca-crl at ${dirname(path)} in this container`;
+    throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `${messageOf(error)}; ${advice}`, { cause: error });
+  }
 }
 
 export function withRevocations(
@@ -28,7 +46,8 @@ export function withRevocations(
 export class RevocationGate {
   #identity: Identity | undefined;
   #lists: readonly RevocationList[] | undefined = [];
-  #path: string | undefined;
+  #file: RevocationFile | undefined;
+  #history = new RevocationHistory();
   #watch: Subscription | undefined;
   #retired: Promise<unknown> = Promise.resolve();
 
@@ -36,7 +55,7 @@ export class RevocationGate {
 
   /** Throws if the subscriber refuses the identity. */
   update(identity: Identity, file: RevocationFile | undefined): void {
-    if (file?.path !== this.#path) this.#follow(file);
+    if (file?.path !== this.#file?.path || file?.optional !== this.#file?.optional) this.#follow(file);
     this.#publish(identity, this.#lists);
   }
 
@@ -47,22 +66,20 @@ export class RevocationGate {
 
   #follow(file: RevocationFile | undefined): void {
     this.#retired = Promise.all([this.#retired, this.#watch?.close()]).then(() => {});
-    this.#path = file?.path;
-    this.#lists = file ? undefined : [];
+    if (file?.path !== this.#file?.path) {
+      this.#history = new RevocationHistory();
+      this.#lists = file ? undefined : [];
+    }
+    this.#file = file;
     this.#watch =
       file &&
       watchFiles(
-        { paths: [file.path], read: () => this.#read(file) },
-        { update: (lists) => this.#publish(this.#identity, lists), error: (error) => this.subscriber.error(error) },
+        { paths: [file.path], read: () => readRevocationFile(file) },
+        {
+          update: (lists) => this.#publish(this.#identity, this.#history.updateFromFile(lists, file.path)),
+          error: (error) => this.subscriber.error(error),
+        },
       );
-  }
-
-  async #read({ path, optional }: RevocationFile): Promise<readonly RevocationList[]> {
-    const isBlank = await stat(path).then(
-      ({ size }) => size === 0,
-      ({ code }) => code === 'ENOENT',
-    );
-    return optional && isBlank && !this.#lists?.length ? [] : readRevocationFile(path);
   }
 
   #publish(identity: Identity | undefined, lists: readonly RevocationList[] | undefined): void {

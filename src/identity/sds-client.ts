@@ -7,7 +7,7 @@ import { DiscoveryStream } from '../xds/discovery-stream.js';
 import { resourceName } from '../xds/proto-json.js';
 import type { Identity } from './identity-source.js';
 import { onlyChanges } from './only-changes.js';
-import { RevocationGate } from './revocation-file.js';
+import { podRevocationFile, RevocationGate } from './revocation-file.js';
 import { type Roots, readCertificateSecret, readRootsSecret, SECRET } from './sds-secrets.js';
 
 const STREAM_SECRETS = '/envoy.service.secret.v3.SecretDiscoveryService/StreamSecrets';
@@ -35,6 +35,8 @@ export function watchSecrets(settings: SdsSettings, subscriber: Subscriber<Ident
   return startTask(onlyChanges(subscriber), async ({ signal, update, report }) => {
     const gate = new RevocationGate({ update, error: report });
     const stream = new DiscoveryStream({ channel, method: STREAM_SECRETS, node, onError: report });
+    // istio-agent names the file only if it was there when the agent last sent the roots.
+    const podFile = podRevocationFile();
     let held: { own?: Identity | undefined; roots?: Roots | undefined } = {};
 
     // A response need not hold both secrets: istio-agent sends only the one that changed.
@@ -45,7 +47,7 @@ export function watchSecrets(settings: SdsSettings, subscriber: Subscriber<Ident
         if (name === certificateName) own = readCertificateSecret(resource);
         if (name === rootsName) roots = readRootsSecret(resource);
       }
-      if (own && roots) gate.update({ ...own, bundles: roots.bundles }, roots.revocationFile);
+      if (own && roots) gate.update({ ...own, bundles: roots.bundles }, roots.revocationFile ?? podFile);
       held = { own, roots };
     });
 

@@ -62,7 +62,8 @@ export function readRootsSecret(resource: Uint8Array): Roots {
       ? bundlesOf(customValidatorConfig.typedConfig)
       : [parsePemBundle(contentOf(trustedCa, 'trusted_ca'), 'trusted_ca')];
     if (crl?.filename) return { bundles, revocationFile: { path: crl.filename } };
-    const lists = crl ? parseRevocationLists(contentOf(crl, 'crl'), 'crl') : [];
+    const hasContent = crl && Object.values(crl).some(Boolean);
+    const lists = hasContent ? parseRevocationLists(contentOf(crl, 'crl'), 'crl') : [];
     return { bundles: withRevocations(bundles, lists), revocationFile: undefined };
   });
 }

@@ -106,6 +106,11 @@ export function asciiOf(input: Encoded): string {
   return text.replaceAll('\0', '').replace(/^(?:\ufeff|\xef\xbb\xbf|\xff\xfe|\xfe\xff)+/, '');
 }
 
+export function isBlank(input: Encoded): boolean {
+  checkSize(input);
+  return asciiOf(input).trim() === '';
+}
+
 /** Text in UTF-8 or UTF-16 that begins with ASCII, without its byte-order mark. */
 export function textOf(bytes: Uint8Array): string {
   const [first, second] = bytes;

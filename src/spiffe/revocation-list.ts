@@ -3,14 +3,16 @@ import { MeshwardError, messageOf, printable } from '../errors.js';
 import type { RevocationList } from './bundle.js';
 import { childrenOf, type Der, extensionsOf, hexOf, isTagged, isUniversal, OID, parseDer } from './der.js';
 import { comparableName } from './distinguished-name.js';
-import { derValuesOf, type Encoded } from './pem.js';
+import { derValuesOf, type Encoded, isBlank } from './pem.js';
 
 /**
  * Reads CRLs. They come by the same way as the roots and can only take trust away,
  * so their signatures and dates are not checked: a stale list still revokes.
+ * Blank input holds none: istiod publishes an empty file until its CA has a list.
  */
 export function parseRevocationLists(input: Encoded, what: string): RevocationList[] {
   try {
+    if (isBlank(input)) return [];
     const lists = derValuesOf(input, 'X509 CRL').map(readList);
     if (lists.length === 0) throw new Error('it holds no revocation list');
     return lists;
