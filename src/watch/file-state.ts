@@ -10,41 +10,69 @@ export interface FileState {
   readonly folders: ReadonlyMap<string, string>;
 }
 
-/** Follows links. Inside folders it skips hidden names: editors' swap files and Kubernetes's `..data`. */
-export async function scanFiles(paths: readonly string[], includes: (name: string) => boolean): Promise<FileState> {
-  const lines: string[] = [];
-  const holders = new Set(paths.map((path) => dirname(path)));
-  const entered = new Set<string>();
-
-  const visit = async (path: string, counts: boolean): Promise<void> => {
-    try {
-      const stats = await stat(path, { bigint: true });
-      if (!stats.isDirectory()) {
-        if (counts) lines.push(`${path} ${identityOf(stats)} ${stats.size} ${stats.mtimeNs} ${stats.ctimeNs}`);
-        return;
-      }
-      const realPath = await realpath(path);
-      if (entered.has(realPath)) return;
-      entered.add(realPath);
-      const names = (await readdir(path)).filter((name) => !name.startsWith('.')).sort();
-      for (const name of names) await visit(join(path, name), includes(name));
-    } catch (error) {
-      if (counts) lines.push(`${path} ${(error as NodeJS.ErrnoException).code}`);
-    }
-  };
-  for (const path of paths) {
-    await visit(path, true);
-    holders.add(dirname(await realpath(path).catch(() => path)));
-  }
-
-  const folders = new Map<string, string>();
-  for (const folder of [...holders, ...entered]) {
-    const stats = await stat(folder, { bigint: true }).catch(() => undefined);
-    if (stats) folders.set(`${identityOf(stats)} ${stats.birthtimeNs}`, folder);
-  }
-  return { fingerprint: lines.join('\n'), folders };
+interface Entry {
+  readonly path: string;
+  /** Whether it belongs in the fingerprint, if it is a file. */
+  readonly counts: boolean;
+  readonly isLink: boolean;
 }
 
-function identityOf(stats: BigIntStats): string {
-  return `${stats.dev}:${stats.ino}`;
+/**
+ * Follows links. Inside folders it skips hidden names: editors' swap files and Kubernetes's `..data`.
+ * Each level of the tree is examined at once, because on a busy server every `await` costs a turn of the event loop.
+ */
+export async function scanFiles(paths: readonly string[], includes: (name: string) => boolean): Promise<FileState> {
+  const lines: string[] = [];
+  const entered = new Map<string, BigIntStats>();
+
+  const examine = async ({ path, counts, isLink }: Entry) => {
+    try {
+      const stats = await stat(path, { bigint: true });
+      if (stats.isDirectory()) return [{ path, stats, realPath: await realpath(path) }];
+      if (counts) lines.push(`${path} ${stampOf(stats)}`);
+    } catch (error) {
+      // A broken link may have been a folder, whatever its name.
+      if (counts || isLink) lines.push(`${path} ${(error as NodeJS.ErrnoException).code}`);
+    }
+    return [];
+  };
+  const list = async (folder: string): Promise<Entry[]> => {
+    try {
+      const children = (await readdir(folder, { withFileTypes: true })).filter(({ name }) => !name.startsWith('.'));
+      return children
+        .map((child) => ({ path: join(folder, child.name), counts: includes(child.name), child }))
+        .filter(({ counts, child }) => counts || !child.isFile())
+        .map(({ path, counts, child }) => ({ path, counts, isLink: child.isSymbolicLink() }));
+    } catch (error) {
+      lines.push(`${folder} ${(error as NodeJS.ErrnoException).code}`);
+      return [];
+    }
+  };
+
+  const holders = Promise.all(paths.map(holdersOf));
+  let level: Entry[] = paths.map((path) => ({ path, counts: true, isLink: false }));
+  while (level.length > 0) {
+    const found = (await Promise.all(level.map(examine))).flat();
+    const fresh = found.filter(({ realPath, stats }) => !entered.has(realPath) && entered.set(realPath, stats));
+    level = (await Promise.all(fresh.map(({ path }) => list(path)))).flat();
+  }
+  const folders = [...(await holders).flat(), ...entered];
+  return {
+    fingerprint: lines.sort().join('\n'),
+    folders: new Map(folders.map(([folder, stats]) => [`${stats.dev}:${stats.ino} ${stats.birthtimeNs}`, folder])),
+  };
+}
+
+/** Differs whenever the file was written or replaced. */
+export function stampOf({ dev, ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
+  return `${dev}:${ino} ${size} ${mtimeNs} ${ctimeNs}`;
+}
+
+/** The folder that holds a path, and the one that holds what it links to. */
+async function holdersOf(path: string): Promise<[string, BigIntStats][]> {
+  const folders = new Set([dirname(path), dirname(await realpath(path).catch(() => path))]);
+  const found = await Promise.allSettled(
+    [...folders].map(async (folder): Promise<[string, BigIntStats]> => [folder, await stat(folder, { bigint: true })]),
+  );
+  return found.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
 }

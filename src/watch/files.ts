@@ -1,13 +1,16 @@
-import { type FSWatcher, watch } from 'node:fs';
 import { resolve } from 'node:path';
-import { messageOf } from '../errors.js';
-import { type FileState, scanFiles } from './file-state.js';
+import { MeshwardError, messageOf, printable } from '../errors.js';
+import { scanFiles } from './file-state.js';
+import { FolderEvents } from './folder-events.js';
 import type { Subscriber, Subscription } from './subscription.js';
 import { startTask } from './subscription-task.js';
 
 /** A failed read is tried again after this many polls, in case the cause was not in the files. */
-const POLLS_BEFORE_RETRY = 10;
+export const POLLS_BEFORE_RETRY = 10;
 export const DEFAULT_SETTLE_MS = 100;
+export const DEFAULT_POLL_MS = 1000;
+/** The longest pause of a writer that is still taken for a pause, and not for the end of its edit. */
+export const DEFAULT_HOLD_MS = 4000;
 
 export interface WatchTiming {
   /** How long files must stay unchanged before they are read. Default 100. */
@@ -23,11 +26,13 @@ export interface FileWatch<Value> extends WatchTiming {
   readonly includes?: ((name: string) => boolean) | undefined;
   /** Never runs twice at once. Its result or error is dropped if the files changed meanwhile. */
   read(): Value | Promise<Value>;
+  /** For a value that may be half an edit: how much longer the files must stay unchanged. */
+  holdMs?(value: Value): number;
 }
 
 /** Reads files once they have settled, and again after each change. Events only prompt a look; `stat` decides. */
 export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscriber<Value>): Subscription {
-  const { settleMs = DEFAULT_SETTLE_MS, pollMs = 1000, includes = () => true } = options;
+  const { settleMs = DEFAULT_SETTLE_MS, pollMs = DEFAULT_POLL_MS, includes = () => true } = options;
   const paths = options.paths.map((path) => resolve(path));
 
   return startTask(subscriber, async (task) => {
@@ -38,6 +43,17 @@ export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscri
       return state.fingerprint;
     };
     let last: { fingerprint: string; retryAt: number; problem?: string } | undefined;
+    let changingSince: number | undefined;
+    let isOverdue = false;
+    const staysAt = async (fingerprint: string, ms: number): Promise<boolean> => {
+      const until = performance.now() + ms;
+      for (;;) {
+        const left = until - performance.now();
+        if (left > 0) await task.pause(Math.min(left, settleMs));
+        if ((await look()) !== fingerprint || task.signal.aborted) return false;
+        if (left <= settleMs) return true;
+      }
+    };
 
     while (!task.signal.aborted) {
       const fingerprint = await look();
@@ -47,67 +63,33 @@ export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscri
         await task.pause(settleMs / 4);
         continue;
       }
-      await task.pause(settleMs);
-      if ((await look()) !== fingerprint || task.signal.aborted) continue;
+      changingSince ??= performance.now();
+      if (!isOverdue && performance.now() - changingSince > 2 * Math.max(DEFAULT_HOLD_MS, settleMs)) {
+        isOverdue = true;
+        task.report(stillChanging(paths, changingSince));
+      }
+      if (!(await staysAt(fingerprint, settleMs))) continue;
       const [outcome] = await Promise.allSettled([(async () => options.read())()]);
-      if ((await look()) !== fingerprint) continue;
+      const holdMs = outcome.status === 'fulfilled' ? options.holdMs?.(outcome.value) : 0;
+      if (!(await staysAt(fingerprint, holdMs ?? 0))) continue;
       try {
         if (outcome.status === 'rejected') throw outcome.reason;
         task.update(outcome.value);
+        if (isOverdue) task.recovered();
         last = { fingerprint, retryAt: Infinity };
       } catch (error) {
         const problem = messageOf(error);
         if (fingerprint !== last?.fingerprint || problem !== last.problem) task.report(error);
         last = { fingerprint, retryAt: performance.now() + POLLS_BEFORE_RETRY * pollMs, problem };
       }
+      [changingSince, isOverdue] = [undefined, false];
     }
   });
 }
 
-/** The system's notices of change in a set of folders. Any of them may fail or go missing. */
-class FolderEvents {
-  readonly #watchers = new Map<string, FSWatcher>();
-  #pending = false;
-  #wake: (() => void) | undefined;
-
-  constructor(private readonly signal: AbortSignal) {
-    signal.addEventListener('abort', () => {
-      this.follow({ folders: new Map() });
-      this.#notice();
-    });
-  }
-
-  follow({ folders }: Pick<FileState, 'folders'>): void {
-    for (const [key, watcher] of this.#watchers) {
-      if (folders.has(key)) continue;
-      watcher.close();
-      this.#watchers.delete(key);
-    }
-    for (const [key, folder] of folders) {
-      if (this.#watchers.has(key) || this.signal.aborted) continue;
-      try {
-        const watcher = watch(folder, () => this.#notice()).on('error', () => watcher.close());
-        this.#watchers.set(key, watcher);
-      } catch {
-        // The folder has just gone, or the system is out of watches. Polling covers both.
-      }
-    }
-  }
-
-  /** Resolves once there has been a notice since the last call, or after this long. */
-  async next(limitMs: number): Promise<void> {
-    if (!this.#pending && !this.signal.aborted) {
-      const timer = setTimeout(() => this.#notice(), limitMs);
-      await new Promise<void>((wake) => {
-        this.#wake = wake;
-      });
-      clearTimeout(timer);
-    }
-    this.#pending = false;
-  }
-
-  #notice(): void {
-    this.#pending = true;
-    this.#wake?.();
-  }
+/** The fault for a change that cannot be applied because the files never come to rest. `since` is by the steady clock. */
+export function stillChanging(paths: readonly string[], since: number): MeshwardError {
+  const seconds = Math.round((performance.now() - since) / 1000);
+  const problem = `${paths.join(', ')}: the files have kept changing for ${seconds} s, so their changes are not in force`;
+  return new MeshwardError('ERR_LIMIT_EXCEEDED', printable(`${problem}; find what rewrites them, and let it pause`));
 }

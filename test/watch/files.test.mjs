@@ -111,3 +111,24 @@ test('a read that ends after close() reaches nobody', async (t) => {
   await closing;
   assert.deepEqual([seen.updates, seen.errors], [[], []]);
 });
+
+test('a value that is held is dropped if the file changes meanwhile', async (t) => {
+  const path = fileOf('half');
+  const holdMs = (text) => {
+    if (text === 'half') setTimeout(() => fs.writeFileSync(path, 'whole'), 100);
+    return text === 'half' ? NEVER : 50;
+  };
+  assert.equal(await watched(t, path, { holdMs }).next(), 'whole');
+});
+
+test('a file that never comes to rest is a fault, until it does', async (t) => {
+  const path = fileOf('');
+  let isRestless = true;
+  const read = () => (isRestless ? fs.appendFileSync(path, '.') : 'at rest');
+  const seen = { errors: [], recovered: () => seen.errors.pop(), update() {}, error: (e) => seen.errors.push(e) };
+  const subscription = watchFiles({ paths: [path], read }, seen);
+  t.after(() => subscription.close());
+  assert.match((await eventually(() => seen.errors[0])).message, /kept changing for \d+ s/);
+  isRestless = false;
+  await eventually(() => seen.errors.length === 0);
+});
