@@ -1,5 +1,5 @@
+import { FORWARDED_CLIENT_CERT } from './client-cert-header.js';
 import type { Standing } from './connection.js';
-import { FORWARDED_CLIENT_CERT } from './forwarding.js';
 import type { GuardSettings } from './guard.js';
 import {
   collectHeaders,
@@ -36,7 +36,7 @@ export function readHeaders(
   if (isHttp2) joinCookieCrumbs(headers);
   if (headers.host !== undefined) headers.host = host;
   editValues(headers, edit);
-  const added = program.sidecarView?.(headers, call, standing.certificate !== undefined);
+  const added = program.sidecarView?.(headers, call, standing.secure);
   if (added) {
     editValues(headers, added);
     call.edits = [edit, added];
@@ -44,8 +44,11 @@ export function readHeaders(
   call.headers = headers;
 }
 
-/** As a sidecar does, keeps what a proxy says of earlier certificates, and puts the proxy's own after it. */
-function forwardingEdit({ edit, trustedProxy, certificate }: Standing, rawHeaders: readonly string[]): HeaderEdit {
-  const earlier = trustedProxy && certificate && joinedValue(rawHeaders, FORWARDED_CLIENT_CERT);
-  return earlier ? { ...edit, setHeaders: [[FORWARDED_CLIENT_CERT, `${earlier},${certificate}`]] } : edit;
+/** Where the mode allows, keeps what a proxy says of earlier certificates, and puts the proxy's own after it. */
+function forwardingEdit({ edit, clientCert }: Standing, rawHeaders: readonly string[]): HeaderEdit {
+  if (!clientCert.keepsSent || joinedValue(rawHeaders, FORWARDED_CLIENT_CERT) === undefined) return edit;
+  const sent = rawHeaders.filter((_, at) => at % 2 === 1 && rawHeaders[at - 1] === FORWARDED_CLIENT_CERT);
+  // As in Envoy, an empty value leaves no trace beside others.
+  const value = [...sent, clientCert.element].filter(Boolean).join(',');
+  return { ...edit, setHeaders: [[FORWARDED_CLIENT_CERT, value]] };
 }

@@ -9,11 +9,17 @@ import { selectChain } from '../sources/select-chain.js';
 import type { Chain, PeerMatch } from '../sources/snapshot.js';
 import type { SpiffeId } from '../spiffe/spiffe-id.js';
 import type { VerifiedPeer } from '../spiffe/trust-store.js';
-import { describeClientCertificate, FORWARDED_CLIENT_CERT } from './forwarding.js';
+import {
+  type ClientCertHeader,
+  clientCertHeader,
+  FORWARDED_CLIENT_CERT,
+  type MutualTlsPeer,
+} from './client-cert-header.js';
+import { isMtlsPeer } from './forwarding.js';
 import type { Guard, MeshIdentity } from './guard.js';
 import type { HeaderEdit } from './headers.js';
 import type { LoadedProgram } from './loaded-policy.js';
-import { takePeerChain } from './peer-chain.js';
+import { sentChain, takePeerChain } from './peer-chain.js';
 
 /** What a connection's calls are judged by, in one epoch. */
 export interface Standing {
@@ -21,8 +27,8 @@ export interface Standing {
   /** Drops the headers that a caller must not supply, and describes its certificate. */
   readonly edit: HeaderEdit;
   readonly trustedProxy: boolean;
-  /** The peer's certificate, as an element of `x-forwarded-client-cert`. */
-  readonly certificate: string | undefined;
+  readonly secure: boolean;
+  readonly clientCert: ClientCertHeader;
 }
 
 /** A call that is judged again while it stays open. */
@@ -34,7 +40,7 @@ export interface OpenCall {
 interface Proof {
   readonly own: MeshIdentity;
   readonly accepted: Pick<Chain, 'acceptedPeers' | 'acceptsFederated'>;
-  readonly description: string;
+  readonly peer: MutualTlsPeer;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -185,24 +191,26 @@ export class GuardedConnection {
     if (!program || chain.serves !== (this.#secure ? 'mtls' : 'plaintext')) {
       throw new Error(`${this.#secure ? 'TLS' : 'plaintext'} is not served on this port`);
     }
-    const certificate = this.#secure && this.#verifyPeer(this.#secure, chain);
+    const verified = this.#secure && this.#verifyPeer(this.#secure, chain);
     const trustedProxy = settings.isTrustedProxy(this.peer);
+    // Without a list of proxies, the mode alone decides.
+    const mayForward = trustedProxy || settings.isTrustedProxy === isMtlsPeer;
+    const clientCert = clientCertHeader(chain.forwardClientCert, verified, mayForward);
     const edit: HeaderEdit = {
       removeHeaders: [FORWARDED_CLIENT_CERT, ...program.ownedHeaders],
-      setHeaders: certificate ? [[FORWARDED_CLIENT_CERT, certificate]] : [],
+      setHeaders: clientCert.element ? [[FORWARDED_CLIENT_CERT, clientCert.element]] : [],
     };
-    return { program, edit, trustedProxy, certificate };
+    return { program, edit, trustedProxy, secure: verified !== undefined, clientCert };
   }
 
-  /** Gives the description of the certificate. */
-  #verifyPeer(secure: TLSSocket, { acceptedPeers, acceptsFederated, minTlsVersion }: Chain): string {
+  #verifyPeer(secure: TLSSocket, { acceptedPeers, acceptsFederated, minTlsVersion }: Chain): MutualTlsPeer {
     const { own } = this.guard;
     if (!own) throw new Error("this workload's certificate was withdrawn");
     if (minTlsVersion && secure.getProtocol() !== minTlsVersion) throw new Error(`this port needs ${minTlsVersion}`);
     // A new policy alone must not cost each connection a check of signatures.
     const proof = this.#proof;
     const accepted = { acceptedPeers, acceptsFederated };
-    if (proof?.own === own && isDeepStrictEqual(proof.accepted, accepted)) return proof.description;
+    if (proof?.own === own && isDeepStrictEqual(proof.accepted, accepted)) return proof.peer;
 
     if (!this.spiffeId) this.#certificates = takePeerChain(secure);
     const { id, otherNames, notAfter }: VerifiedPeer = own.trust.verifyPeer(this.#certificates, {
@@ -225,9 +233,9 @@ export class GuardedConnection {
     // The peer saw our old certificate, and would cut the connection when that root goes.
     if (proof && proof.own.root !== own.root) this.#drain?.();
     const leaf = this.#certificates[0] as X509Certificate;
-    const description = describeClientCertificate(own.identity.spiffeId, id.toString(), leaf);
-    this.#proof = { own, accepted, description };
-    return description;
+    const peer = { ownId: own.identity.spiffeId, peerId: id.toString(), leaf, sentChain: () => sentChain(secure) };
+    this.#proof = { own, accepted, peer };
+    return peer;
   }
 
   #chain(transport: 'tls' | 'raw'): Chain | undefined {

@@ -1,17 +1,17 @@
-import type { X509Certificate } from 'node:crypto';
 import { MeshwardError, printable } from '../errors.js';
 import { parseIp, parseSocketIp, rangeContains } from '../rules/ip.js';
 import type { Peer } from '../rules/request.js';
 import type { IpRange } from '../rules/tree.js';
-import { fieldsOf } from '../spiffe/certificate.js';
 import { SpiffeId } from '../spiffe/spiffe-id.js';
 
 export const FORWARDED_FOR = 'x-forwarded-for';
-export const FORWARDED_CLIENT_CERT = 'x-forwarded-client-cert';
+
+/** The test in force when there is no list of trusted proxies. */
+export const isMtlsPeer = (peer: Peer): boolean => peer.principal !== undefined;
 
 /** Tells whether a peer's `x-forwarded-for` is believed. Without a list, that of every mTLS peer is. */
 export function proxyTest(trustedProxies: readonly string[] | undefined): (peer: Peer) => boolean {
-  if (trustedProxies === undefined) return (peer) => peer.principal !== undefined;
+  if (trustedProxies === undefined) return isMtlsPeer;
   const isId = (entry: string): boolean => entry.startsWith('spiffe:');
   const ids = new Set(trustedProxies.filter(isId).map((entry) => SpiffeId.parse(entry).toString()));
   const ranges = trustedProxies.filter((entry) => !isId(entry)).map(parseRange);
@@ -26,16 +26,6 @@ export function forwardedAddress(list: string | undefined): string | undefined {
   if (list === undefined) return undefined;
   const entry = list.slice(list.lastIndexOf(',') + 1).trim();
   return parseIp(entry) && entry;
-}
-
-/** The `x-forwarded-client-cert` element that a sidecar would write. */
-export function describeClientCertificate(ownId: string, peerId: string, leaf: X509Certificate): string {
-  const hash = leaf.fingerprint256.replaceAll(':', '').toLowerCase();
-  // A CA may write any text in a subject, and it must not read as another field.
-  const subject = fieldsOf(leaf).subject.replace(/[^\w ,=.+-]/gu, (character) =>
-    Buffer.from(character).toString('hex').replace(/../g, '%$&'),
-  );
-  return `By=${ownId};Hash=${hash};Subject="${subject}";URI=${peerId}`;
 }
 
 function parseRange(text: string): IpRange {

@@ -13,6 +13,7 @@ export function keepPeerChains(server: Server): Server {
     if (presented.has(socket)) return;
     presented.set(socket, undefined);
     socket.prependOnceListener('secure', () => {
+      keepFirstAnswer(socket);
       try {
         presented.set(socket, socket.getPeerCertificate(true));
       } catch {
@@ -27,4 +28,21 @@ export function takePeerChain(socket: TLSSocket): X509Certificate[] {
   const peer = presented.get(socket);
   presented.set(socket, undefined);
   return presentedChain(peer);
+}
+
+/** Exactly the certificates that the client sent. `takePeerChain` orders them, and adds the root from our own store. */
+export function sentChain(socket: TLSSocket): X509Certificate[] {
+  const chain: X509Certificate[] = [];
+  for (let next = socket.getPeerX509Certificate(); next; next = next.issuerCertificate) chain.push(next);
+  return chain;
+}
+
+/** Before Node 26, only the first call of this method gives more than the leaf, and Node 24.21 makes that call itself. */
+function keepFirstAnswer(socket: TLSSocket): void {
+  const read = socket.getPeerX509Certificate;
+  let leaf: X509Certificate | undefined;
+  socket.getPeerX509Certificate = () => {
+    leaf ??= read.call(socket);
+    return leaf;
+  };
 }
