@@ -7,12 +7,15 @@ import { join } from 'node:path';
 import { signCertificate } from '#dist/pki/issue';
 import { KeyUsage, OID } from '#dist/spiffe/der';
 import { scratchFolder } from './scratch.mjs';
+import { skipUnless } from './shared.mjs';
 
 const HOUR = 3_600_000;
 
-/** Pass as `skip` to a test that needs the openssl command. In CI its absence is a failure. */
-export const withoutOpenssl = spawnSync('openssl', ['version']).status === 0 ? false : 'the openssl command is absent';
-if (withoutOpenssl && process.env.CI === 'true') throw new Error(withoutOpenssl);
+/** Pass as `skip` to a test that needs the openssl command. */
+export const withoutOpenssl = skipUnless(
+  spawnSync('openssl', ['version']).status === 0,
+  'the openssl command is absent',
+);
 
 export const MAKERS = [
   { maker: 'meshward', skip: false },
