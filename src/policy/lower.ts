@@ -6,10 +6,11 @@ import { Field } from './field.js';
 import { readAttachment } from './istio/attachment.js';
 import { reportEnvoyFilter } from './istio/envoy-filter.js';
 import { lowerAuthorizationPolicies } from './istio/lower-authorization.js';
+import { type Candidate, warnOfNearMisses, warnOfUnknowns } from './istio/near-misses.js';
 import { lowerPeerAuthentications } from './istio/peer-authentication.js';
 import { lowerRequestAuthentications } from './istio/request-authentication.js';
 import type { Resource, Workload } from './istio/resources.js';
-import { describe, hasSelector, selects, withoutDuplicates } from './istio/select.js';
+import { selects, withoutDuplicates } from './istio/select.js';
 import { describeWorkload, findWorkload } from './istio/workload.js';
 import { checkOptions, DEFAULT_ROOT_NAMESPACE, DEFAULT_TRUST_DOMAIN, type PolicyOptions } from './options.js';
 import { onceEach, readEach, type Warn } from './problems.js';
@@ -62,6 +63,7 @@ export function lowerPolicies(
     selected.filter((resource): resource is Extract<Resource, { kind: Kind }> => resource.kind === kind);
   readEach(ofKind('EnvoyFilter'), (filter) => reportEnvoyFilter(filter, warn));
   warnOfNearMisses(resources, workload, options, warn);
+  warnOfUnknowns(resources, workload, rootNamespace, warn);
 
   const mesh = { trustDomains, multipleProviders: options.multipleProviders ?? false };
   const stages = lowerAuthorizationPolicies(ofKind('AuthorizationPolicy'), mesh, onceEach(warn)).concat(lastStages);
@@ -79,30 +81,6 @@ export function lowerPolicies(
   };
 }
 
-/** Names the first resource of each sort that its author may well believe to apply. */
-function warnOfNearMisses(
-  resources: readonly Resource[],
-  workload: Workload,
-  options: PolicyOptions,
-  warn: Warn,
-): void {
-  const { rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
-  const missed = resources.filter(
-    (resource) =>
-      resource.kind !== 'EnvoyFilter' &&
-      (resource.namespace ?? workload.namespace) === workload.namespace &&
-      !selects(resource, workload, rootNamespace),
-  );
-  const report = (resource: Resource | undefined, why: string): void => {
-    if (resource) warn({ position: resource.position, message: `${describe(resource)} does not apply: ${why}` });
-  };
-  report(
-    missed.find(({ targetRefs }) => targetRefs.length > 0),
-    'targetRefs bind only the gateways and waypoints that they name; use a selector for a workload',
-  );
-  if (!options.labels) report(missed.find(hasSelector), 'it has a selector, and the workload was given no labels');
-}
-
 /**
  * Lowers objects from the Kubernetes API. One that is plainly for another workload is not validated, so that a
  * neighbour's mistake does not stop this workload's updates.
@@ -112,10 +90,18 @@ export function lowerObjects(
   options: PolicyOptions & { readonly namespace: string },
   warn: Warn,
 ): Lowered {
-  const { namespace, labels = {}, rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
+  const { rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
+  const workload = findWorkload([], options, rootNamespace);
+  const passedOver: Candidate[] = [];
   const mayApply = (document: Field): boolean => {
     try {
-      return selects(readAttachment(document), { namespace, labels }, rootNamespace);
+      const attachment = readAttachment(document);
+      if (selects(attachment, workload, rootNamespace)) return true;
+      const kind = document.get('kind')?.text ?? '';
+      const action =
+        kind === 'AuthorizationPolicy' ? (document.get('spec')?.get('action')?.text ?? 'ALLOW') : undefined;
+      passedOver.push({ ...attachment, kind, action });
+      return false;
     } catch (thrown) {
       // Reading it in full reports the problem.
       if (thrown instanceof PolicyError) return true;
@@ -123,6 +109,7 @@ export function lowerObjects(
     }
   };
   const documents = objects.map((object) => Field.of(object, nameOfObject(object))).filter(mayApply);
+  warnOfUnknowns(passedOver, workload, rootNamespace, warn);
   return lowerPolicies(readPolicyDocuments(documents, warn), options, warn);
 }
 

@@ -2,6 +2,7 @@ import type { Field, Fields } from '../field.js';
 import { quote } from '../nearest.js';
 import { objectName } from '../options.js';
 import type { Attachment, Labels } from './resources.js';
+import { REVISION_LABEL } from './select.js';
 
 /** Kubernetes's ObjectMeta. */
 const METADATA = [
@@ -42,7 +43,8 @@ export function readAttachment(document: Field): Attachment {
     'spec',
     'status',
   ]);
-  const { name = metadata.missing('name'), namespace, creationTimestamp } = metadata.fields(METADATA);
+  const { name = metadata.missing('name'), namespace, creationTimestamp, labels } = metadata.fields(METADATA);
+  const revision = labels?.kind === 'map' ? labels.get(REVISION_LABEL)?.text : undefined;
   const [selector, targetRef, targetRefs] = ATTACHMENT_FIELDS.map((field) => spec?.get(field));
   if ([selector, targetRef, targetRefs?.items()[0]].filter(Boolean).length > 1) {
     spec?.fail('only one of selector, targetRef and targetRefs may be set');
@@ -51,6 +53,7 @@ export function readAttachment(document: Field): Attachment {
     name: objectName(name),
     namespace: namespace?.string() ? objectName(namespace) : undefined,
     createdAt: creationTimestamp && readTime(creationTimestamp),
+    ...(revision !== undefined && { revision }),
     selector: readSelector(selector?.fields(['matchLabels']).matchLabels),
     targetRefs: targetRef ? [readTarget(targetRef)] : (targetRefs?.list(readTarget) ?? []),
     position: name.position,

@@ -10,6 +10,8 @@ export type Labels = Readonly<Record<string, string>>;
 export interface Workload {
   readonly namespace: string;
   readonly labels: Labels;
+  /** The control plane's revision, where it was given and not left to the label. */
+  readonly revision?: string | undefined;
 }
 
 interface Placed {
@@ -23,6 +25,8 @@ export interface Attachment extends Placed {
   readonly namespace: string | undefined;
   /** In milliseconds. Absent for a resource that no API server has seen. */
   readonly createdAt: number | undefined;
+  /** The label `istio.io/rev`: only this revision of istiod reads the resource. Absent means that all do. */
+  readonly revision?: string | undefined;
   /** Empty selects every workload. */
   readonly selector: Labels;
   readonly targetRefs: readonly { readonly kind: string; readonly name: string }[];

@@ -4,10 +4,12 @@ import { sortedByName } from '../text.js';
 import type { Attachment, Labels, Resource, Workload } from './resources.js';
 
 const GATEWAY_LABEL = 'gateway.networking.k8s.io/gateway-name';
+export const REVISION_LABEL = 'istio.io/rev';
 
 /** Istio's policy attachment, for a workload that is no waypoint. */
 export function selects(resource: Attachment, workload: Workload, rootNamespace: string): boolean {
   const { namespace = workload.namespace, targetRefs } = resource;
+  if (!isInRevision(resource, workload)) return false;
   if (targetRefs.length === 0) {
     return (
       (namespace === workload.namespace || namespace === rootNamespace) && hasLabels(workload.labels, resource.selector)
@@ -17,6 +19,16 @@ export function selects(resource: Attachment, workload: Workload, rootNamespace:
   return (
     namespace === workload.namespace && targetRefs.some(({ kind, name }) => kind === 'Gateway' && name === gateway)
   );
+}
+
+/** Absent when nothing says which istiod serves the workload. */
+export function revisionOf({ revision, labels }: Partial<Workload>): string | undefined {
+  return revision ?? (labels?.[REVISION_LABEL] || undefined);
+}
+
+/** Like an istiod that was given no revision, a workload without one takes the resources of all. */
+export function isInRevision({ revision }: Attachment, workload: Partial<Workload>): boolean {
+  return revision === undefined || revision === (revisionOf(workload) ?? revision);
 }
 
 export function hasLabels(labels: Labels, selector: Labels): boolean {
@@ -34,7 +46,7 @@ export function oldestFirst<T extends Attachment>(resources: readonly T[]): T[] 
 }
 
 /** Such as `AuthorizationPolicy shop/orders`. */
-export function describe({ kind, namespace, name }: Resource): string {
+export function describe({ kind, namespace, name }: Attachment & { readonly kind: string }): string {
   return `${kind} ${namespace ? `${namespace}/` : ''}${name}`;
 }
 
@@ -46,11 +58,14 @@ export function withoutDuplicates(resources: readonly Resource[]): Resource[] {
     const first = byName.get(name);
     if (!first) {
       byName.set(name, resource);
-    } else if (contentOf(first) !== contentOf(resource)) {
+    } else if (contentOf({ ...first, revision: undefined }) !== contentOf({ ...resource, revision: undefined })) {
       const place = first.position ? ` (first at ${first.position.file}:${first.position.line})` : '';
       throw new PolicyError([
         { position: resource.position, message: `${name} is defined twice, differently${place}` },
       ]);
+    } else if (first.revision !== resource.revision) {
+      // As with kubectl apply, the later label stands.
+      byName.set(name, resource);
     }
   });
   return [...byName.values()];

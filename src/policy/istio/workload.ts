@@ -1,18 +1,22 @@
 import { MeshwardError, printable } from '../../errors.js';
 import type { PolicyOptions } from '../options.js';
 import type { Labels, Resource, Workload } from './resources.js';
-import { hasLabels, hasSelector } from './select.js';
+import { hasLabels, hasSelector, isInRevision } from './select.js';
 
 const MAX_LISTED = 20;
 
 /** The workload that the options name, or else the only one that the resources can be meant for. */
-export function findWorkload(
-  resources: readonly Resource[],
-  { namespace, labels }: PolicyOptions,
-  rootNamespace: string,
-): Workload {
-  if (namespace !== undefined) return { namespace, labels: labels ?? {} };
-  const policies = resources.filter(({ kind }) => kind !== 'EnvoyFilter');
+export function findWorkload(resources: readonly Resource[], options: PolicyOptions, rootNamespace: string): Workload {
+  const { namespace, labels, revision } = options;
+  const isPolicy = (resource: Resource): boolean => resource.kind !== 'EnvoyFilter' && isInRevision(resource, options);
+  const workload =
+    namespace === undefined
+      ? impliedWorkload(resources.filter(isPolicy), labels, rootNamespace)
+      : { namespace, labels: labels ?? {} };
+  return revision === undefined ? workload : { ...workload, revision };
+}
+
+function impliedWorkload(policies: readonly Resource[], labels: Labels | undefined, rootNamespace: string): Workload {
   const matching = labels ? policies.filter(({ selector }) => hasLabels(labels, selector)) : policies;
   const namespaces = namespacesOf(matching.length > 0 ? matching : policies, rootNamespace);
 

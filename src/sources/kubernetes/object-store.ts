@@ -1,3 +1,4 @@
+import { REVISION_LABEL } from '../../policy/istio/select.js';
 import { MAX_TEXT_BYTES } from '../../policy/limits.js';
 import { membersOf, overLimit } from './api.js';
 
@@ -41,7 +42,7 @@ export class ObjectStore {
 
   #read(object: unknown): { readonly name: string; readonly text: string } {
     const { kind = this.kind, metadata, spec } = membersOf(object);
-    const { name, namespace, creationTimestamp, annotations } = membersOf(metadata);
+    const { name, namespace, creationTimestamp, labels, annotations } = membersOf(metadata);
     if (kind !== this.kind || namespace !== this.namespace || typeof name !== 'string') {
       throw new Error('the server sent an object that is not one of them');
     }
@@ -49,6 +50,7 @@ export class ObjectStore {
       name,
       namespace,
       creationTimestamp,
+      labels: { [REVISION_LABEL]: membersOf(labels)[REVISION_LABEL] },
       annotations: { ...membersOf(annotations), [LAST_APPLIED]: undefined },
     };
     return { name, text: JSON.stringify({ apiVersion: 'security.istio.io/v1', kind, metadata: kept, spec }) };
