@@ -21,17 +21,28 @@ export interface Access {
 
 /** A failure that the API server stated, in a reply or in a watch. */
 export class ApiError extends Error {
+  /** How long the server asked us to stay away. */
+  readonly retryAfterMs: number;
+
+  /** `body` is Kubernetes's `Status`, if the server sent one. */
   constructor(
     readonly status: number,
-    detail: unknown,
+    body: unknown,
+    retryAfterMs = 0,
   ) {
-    super(`status ${status}${typeof detail === 'string' ? `: ${detail.slice(0, MAX_DETAIL_LENGTH)}` : ''}`);
+    const { message, details } = membersOf(body);
+    super(`status ${status}${typeof message === 'string' ? `: ${message.slice(0, MAX_DETAIL_LENGTH)}` : ''}`);
+    // An error inside a watch has no headers.
+    const seconds = Number(membersOf(details).retryAfterSeconds) || 0;
+    this.retryAfterMs = Math.min(Math.max(retryAfterMs, seconds * 1000), LONGEST_RETRY_AFTER_MS);
   }
 }
 
 export type Query = Readonly<Record<string, string>>;
 
 const MAX_DETAIL_LENGTH = 500;
+/** A longer wait would freeze policy on the word of any proxy. */
+const LONGEST_RETRY_AFTER_MS = 300_000;
 const NEWLINE = 0x0a;
 
 export function bearer(token: string | undefined): OutgoingHttpHeaders {
@@ -82,7 +93,7 @@ async function ask<Reply>(
   } catch (fault) {
     if (!(fault instanceof HttpStatusError)) throw fault;
     if (fault.status === 401) refused?.();
-    throw new ApiError(fault.status, membersOf(parseJson(fault.body)).message);
+    throw new ApiError(fault.status, parseJson(fault.body), fault.retryAfterMs);
   }
 }
 

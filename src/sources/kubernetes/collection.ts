@@ -87,7 +87,7 @@ export class Collection {
         // Proxies cut long connections and servers forget old versions. Only what follows can be a fault.
         const isRoutine = this.#endedSteadily() && (!(fault instanceof ApiError) || fault.status === GONE);
         if (!isRoutine) owner.report(this.#explain(fault));
-        await owner.pause(this.#backoff.next());
+        await owner.pause(this.#backoff.next() + (fault instanceof ApiError ? fault.retryAfterMs : 0));
       }
     }
   }
@@ -205,7 +205,7 @@ function apply(store: ObjectStore, type: unknown, object: unknown): boolean {
   if (type === 'ADDED' || type === 'MODIFIED') return store.put(object);
   if (type === 'DELETED') return store.delete(object);
   if (type === 'BOOKMARK') return false;
-  if (type === 'ERROR') throw new ApiError(Number(membersOf(object).code), membersOf(object).message);
+  if (type === 'ERROR') throw new ApiError(Number(membersOf(object).code), object);
   throw new Error('the server sent a line that is no watch event');
 }
 
