@@ -25,6 +25,11 @@ spec:
           # Your own image, which runs server.mts.
           image: orders:1.0.0
           env:
+            # xds() needs these, as istiod finds the pod, and so its labels, by them.
+            - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+            - { name: POD_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
+            - { name: INSTANCE_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
+            - { name: SERVICE_ACCOUNT, valueFrom: { fieldRef: { fieldPath: spec.serviceAccountName } } }
             - { name: ADDRESS, value: "0.0.0.0:8080" }
             - { name: PROBE_HOST, value: 0.0.0.0 }
             - { name: PROBE_PORT, value: "8081" }
@@ -41,6 +46,7 @@ spec:
             - { name: pod, mountPath: /etc/istio/pod, readOnly: true }
             - { name: istio-token, mountPath: /var/run/secrets/tokens, readOnly: true }
             - { name: istio-root, mountPath: /var/run/secrets/istio, readOnly: true }
+            - { name: istio-ca-crl, mountPath: /var/run/secrets/istio/crl, readOnly: true }
       volumes:
         # The labels that policies select by.
         - name: pod
@@ -55,6 +61,9 @@ spec:
         # istiod keeps its root in every namespace.
         - name: istio-root
           configMap: { name: istio-ca-root-cert }
+        # Revoked certificates. istiod writes this only when its CA has a list.
+        - name: istio-ca-crl
+          configMap: { name: istio-ca-crl, optional: true }
 ---
 apiVersion: v1
 kind: Service
