@@ -7,7 +7,12 @@ import type { SecuritySnapshot } from './snapshot.js';
 export interface PolicySource {
   /** What `Ward.start` says it waited for, such as `policy files in policies/`. */
   readonly description: string;
-  watch(context: PolicyContext, subscriber: Subscriber<SecuritySnapshot>): PolicySubscription;
+  watch(context: PolicyContext, subscriber: PolicySubscriber): PolicySubscription;
+}
+
+export interface PolicySubscriber extends Subscriber<SecuritySnapshot> {
+  /** With `partial`, some other part of the source's config is still refused, so its fault stands. */
+  update(snapshot: SecuritySnapshot, options?: { readonly partial?: boolean | undefined }): void;
 }
 
 export interface PolicySubscription extends Subscription {
@@ -18,7 +23,7 @@ export interface PolicySubscription extends Subscription {
   cover?(address: { readonly ip: string; readonly port: number }): Promise<void>;
   /**
    * `context.workload` has changed. The source selects its policies again, and then calls `update`, `recovered` or
-   * `error`, even if nothing differs.
+   * `error`, even if nothing differs. It delivers nothing more that was selected for the earlier workload.
    */
   workloadChanged?(): void;
 }

@@ -1,14 +1,21 @@
+import { isDeepStrictEqual } from 'node:util';
 import { MeshwardError } from '../errors.js';
 import type { Guard } from '../guard/guard.js';
 import type { Identity, IdentitySource } from '../identity/identity-source.js';
 import type { TrustSource } from '../identity/trust-source.js';
+import type { Labels } from '../policy/istio/resources.js';
+import { DEFAULT_TRUST_DOMAIN } from '../policy/options.js';
 import type { PolicyContext, PolicySource, PolicySubscription, Workload } from '../sources/policy-source.js';
 import type { SecuritySnapshot } from '../sources/snapshot.js';
 import type { TrustBundle } from '../spiffe/bundle.js';
+import { SpiffeId } from '../spiffe/spiffe-id.js';
 import { Feed } from './feed.js';
+import type { LabelSource } from './pod-workload.js';
 
 export interface Sources {
   readonly workload: Workload;
+  /** Present when the workload's labels are the pod's. */
+  readonly labels: LabelSource | undefined;
   readonly policy: PolicySource;
   readonly identity: IdentitySource | false;
   readonly trust: readonly TrustSource[];
@@ -21,26 +28,37 @@ export class Feeds {
   readonly policy: Feed<SecuritySnapshot, PolicySubscription>;
   readonly identity: Feed<Identity | undefined> | undefined;
   readonly trust: readonly Feed<Bundles>[];
+  readonly labels: Feed<Labels> | undefined;
   readonly #guard: Guard;
+  readonly #followsTrustDomain: boolean;
+  #workload: Workload;
   #federated: readonly Bundles[];
+  /** The source's snapshot, while a stricter copy stands in for it. */
+  #withheld: SecuritySnapshot | undefined;
 
   /** `changed` is called after each update of any source. */
-  constructor(guard: Guard, { workload, policy, identity, trust }: Sources, changed: () => void) {
+  constructor(guard: Guard, { workload, labels, policy, identity, trust }: Sources, changed: () => void) {
     const { reporter } = guard;
     const report = (fault: Error): void => reporter.fault(fault);
+    const current = (): Workload => this.#workload;
     const context: PolicyContext = {
-      workload,
+      get workload() {
+        return current();
+      },
       providers: [...guard.settings.providers.keys()],
       certificate: () => guard.usableIdentity(),
       warn: (warning) => reporter.warn(warning),
     };
     this.#guard = guard;
+    this.#workload = workload;
+    this.#followsTrustDomain = workload.trustDomain === undefined;
     this.#federated = trust.map(() => []);
 
     this.policy = new Feed({
       description: policy.description,
       watch: (subscriber) => policy.watch(context, subscriber),
-      apply: (snapshot) => guard.setPolicy(snapshot),
+      apply: (snapshot) => this.#setPolicy(snapshot),
+      confirmed: () => this.#withheld && this.#setPolicy(this.#withheld),
       applied(revision) {
         changed();
         reporter.emit('policy', { revision });
@@ -51,7 +69,10 @@ export class Feeds {
       ? new Feed({
           description: identity.description,
           watch: (subscriber) => identity.watch(subscriber),
-          apply: (next) => this.#setIdentity(next, this.#federated),
+          apply: (next) => {
+            this.#setIdentity(next, this.#federated);
+            if (next) this.#followTrustDomain(SpiffeId.parse(next.spiffeId).trustDomain);
+          },
           applied() {
             changed();
             const own = guard.own?.identity;
@@ -70,13 +91,23 @@ export class Feeds {
           report,
         }),
     );
+    this.labels =
+      labels &&
+      new Feed({
+        description: labels.description,
+        watch: (subscriber) => labels.watch(subscriber),
+        apply: (next) => this.#changeWorkload({ ...this.#workload, labels: next }),
+        applied() {},
+        report,
+      });
   }
 
-  /** Resolves once every source has given a value. */
+  /** Resolves once every source has given a value, and the policy is for the workload that the others describe. */
   open(timeoutMs: number, signal: AbortSignal | undefined): Promise<void> {
     const feeds = this.#all();
     const awaited = (): string[] => feeds.filter(({ arrived }) => !arrived).map((feed) => feed.describeWait());
-    return within(Promise.all(feeds.map((feed) => feed.open())), timeoutMs, () => awaited().join(', and for '), signal);
+    const opened = Promise.all(feeds.map((feed) => feed.open())).then(() => this.policy.arrival());
+    return within(opened, timeoutMs, () => awaited().join(', and for '), signal);
   }
 
   /** Resolves once the policy has config for this address, where the source must be asked for each. */
@@ -92,13 +123,49 @@ export class Feeds {
   }
 
   #all(): Pick<Feed<never>, 'arrived' | 'open' | 'describeWait' | 'close'>[] {
-    return [...(this.identity ? [this.identity] : []), ...this.trust, this.policy];
+    return [this.identity, ...this.trust, this.labels, this.policy].flatMap((feed) => feed ?? []);
+  }
+
+  #setPolicy(snapshot: SecuritySnapshot): void {
+    this.#guard.setPolicy(snapshot);
+    this.#withheld = undefined;
+  }
+
+  /** In a policy `cluster.local` stands for the mesh's trust domain, which is that of our certificate. */
+  #followTrustDomain(trustDomain: string): void {
+    const before = this.#workload.trustDomain ?? DEFAULT_TRUST_DOMAIN;
+    if (!this.#followsTrustDomain || trustDomain === before) return;
+    const snapshot = this.#withheld ? undefined : this.#guard.policy?.snapshot;
+    // Until the rules are compiled again they do not know the new domain, and its peers would pass a DENY.
+    if (snapshot && this.policy.subscription?.workloadChanged) {
+      this.#guard.setPolicy(acceptingOnly(before, snapshot));
+      this.#withheld = snapshot;
+    }
+    this.#changeWorkload({ ...this.#workload, trustDomain });
+  }
+
+  #changeWorkload(workload: Workload): void {
+    if (isDeepStrictEqual(workload, this.#workload)) return;
+    this.#workload = workload;
+    const { subscription } = this.policy;
+    if (!subscription?.workloadChanged) return;
+    this.policy.expectAnswer();
+    subscription.workloadChanged();
   }
 
   #setIdentity(identity: Identity | undefined, federated: readonly Bundles[]): void {
     this.#guard.setIdentity(identity, [...(identity?.bundles ?? []), ...federated.flat()]);
     this.#federated = federated;
   }
+}
+
+/** Names the trust domain in each chain that leaves it to our certificate. */
+function acceptingOnly(trustDomain: string, snapshot: SecuritySnapshot): SecuritySnapshot {
+  const acceptedPeers = [{ kind: 'prefix', text: `spiffe://${trustDomain}/` }] as const;
+  const chains = snapshot.chains.map((chain) =>
+    chain.acceptedPeers ? chain : { ...chain, acceptedPeers, acceptsFederated: true },
+  );
+  return { ...snapshot, chains };
 }
 
 function within(work: Promise<unknown>, timeoutMs: number, awaited: () => string, signal?: AbortSignal): Promise<void> {

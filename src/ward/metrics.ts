@@ -37,6 +37,18 @@ export function startMetrics(provider: MeterProvider, status: () => WardStatus):
     gauge('meshward.ready', '1', 'Whether the Ward is ready', ({ ready }) => Number(ready)),
     gauge('meshward.connections.open', '{connection}', 'Open connections', ({ connections }) => connections),
     gauge('meshward.policy.revision', '{update}', 'Policy updates that took effect', ({ policy }) => policy.revision),
+    gauge(
+      'meshward.policy.stale',
+      's',
+      'Time for which the policy source has been at fault',
+      ({ policy }) => (policy.staleMs ?? 0) / 1000,
+    ),
+    gauge(
+      'meshward.policy.refused_update.age',
+      's',
+      'Time for which a policy update has stood refused',
+      ({ policy }) => (policy.refusedUpdateAgeMs ?? 0) / 1000,
+    ),
     gauge('meshward.certificate.remaining', 's', "Time until the workload's certificate expires", ({ identity }) =>
       identity?.notAfter ? (identity.notAfter.getTime() - Date.now()) / 1000 : undefined,
     ),

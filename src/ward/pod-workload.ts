@@ -1,8 +1,12 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { invalidOption } from '../identity/options.js';
+import type { Labels } from '../policy/istio/resources.js';
+import { decodeText } from '../policy/text.js';
 import type { Workload } from '../sources/policy-source.js';
+import { watchFiles } from '../watch/files.js';
+import type { Subscriber, Subscription } from '../watch/subscription.js';
 
-const POD_FILES = {
+export const POD_FILES = {
   /** Where Istio's templates mount the pod's labels, through the downward API. */
   labels: '/etc/istio/pod/labels',
   namespace: '/var/run/secrets/kubernetes.io/serviceaccount/namespace',
@@ -18,13 +22,26 @@ export function withPodWorkload(given: Workload, env: NodeJS.ProcessEnv, files =
   return namespace ? { ...given, namespace, labels: readLabels(files.labels) } : given;
 }
 
-function readLabels(file: string): Record<string, string> {
-  const lines = readFileSync(file, 'utf8').split('\n');
+export interface LabelSource {
+  readonly description: string;
+  watch(subscriber: Subscriber<Labels>): Subscription;
+}
+
+/** The kubelet writes the file again when the pod is relabelled. */
+export function podLabels(file = POD_FILES.labels): LabelSource {
+  return {
+    description: `the pod's labels in ${file}`,
+    watch: (subscriber) => watchFiles({ paths: [file], read: () => readLabels(file) }, subscriber),
+  };
+}
+
+function readLabels(file: string): Labels {
+  const lines = decodeText(readFileSync(file), file).split(/\r\n?|\n/);
   return Object.fromEntries(
     lines.flatMap((line, place) => {
       if (line.trim() === '') return [];
       const [, name, value = ''] = /^([\w./-]+)="([\w.-]*)"$/.exec(line.trim()) ?? [];
-      if (name === undefined) throw invalidOption(`${file}:${place + 1}: expected a label, as name="value" in UTF-8`);
+      if (name === undefined) throw invalidOption(`${file}:${place + 1}: expected a label, as name="value"`);
       return [[name, value]];
     }),
   );

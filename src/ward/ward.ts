@@ -20,7 +20,8 @@ import { parseListenAddress } from './address.js';
 import { Feeds } from './feeds.js';
 import { globalMeterProvider, type Metrics, startMetrics } from './metrics.js';
 import { DEFAULT_START_TIMEOUT_MS, DURATION, settingsOf, type WardOptions } from './options.js';
-import { withPodWorkload } from './pod-workload.js';
+import { podLabels, withPodWorkload } from './pod-workload.js';
+import { checkRuntime } from './runtime.js';
 import { listenerStatus, problemAt, statusOf, type WardStatus } from './status.js';
 
 const DEFAULT_GRACE_MS = 5000;
@@ -33,6 +34,7 @@ export class Ward extends EventEmitter<WardEvents> {
   readonly #clients: Clients;
   readonly #metrics: Metrics | undefined;
   readonly #startTimeoutMs: number;
+  readonly #maxRefusedUpdateAgeMs: number | undefined;
   readonly #servers = new Map<object, GuardedServer>();
   readonly #listeners = new Set<NetServer>();
   /** The servers that `listen` is opening, which hears of their faults itself. */
@@ -58,10 +60,12 @@ export class Ward extends EventEmitter<WardEvents> {
   private constructor(options: WardOptions) {
     super();
     const settings = settingsOf(options);
+    const runtimeWarning = checkRuntime(process.versions, options.identity !== false);
     const { env } = process;
     const workload = withPodWorkload(options.workload ?? {}, env);
     const sources = {
       workload,
+      labels: workload.labels === options.workload?.labels ? undefined : podLabels(),
       policy: options.policy ?? defaultPolicySource(env),
       identity: options.identity ?? defaultIdentitySource(env),
       trust: [options.trust ?? []].flat(),
@@ -72,6 +76,7 @@ export class Ward extends EventEmitter<WardEvents> {
     const meterProvider = options.meterProvider ?? globalMeterProvider();
     this.#metrics = meterProvider ? startMetrics(meterProvider, () => this.status()) : undefined;
     this.#startTimeoutMs = options.startTimeoutMs ?? DEFAULT_START_TIMEOUT_MS;
+    this.#maxRefusedUpdateAgeMs = options.maxRefusedUpdateAgeMs;
 
     const guard = new Guard(settings, new Reporter(this as EventEmitter, this.#metrics));
     const clientState = () => ({
@@ -83,6 +88,7 @@ export class Ward extends EventEmitter<WardEvents> {
     this.#guard = guard;
     this.#clients = new Clients(clientState, settings.handshakeTimeoutMs);
     this.#feeds = new Feeds(guard, sources, () => this.#clients.recheck());
+    if (runtimeWarning) guard.reporter.warn(runtimeWarning);
   }
 
   /** A `grpc.Server` of your own copy of grpc-js, to which only allowed calls get. Open its ports with `listen`. */
@@ -125,7 +131,7 @@ export class Ward extends EventEmitter<WardEvents> {
   /** For a readiness probe. */
   status(): WardStatus {
     const addresses = [...this.#listeners].filter(({ listening }) => listening).map(addressOf);
-    return statusOf(this.#guard, this.#feeds, addresses, this.#closing !== undefined);
+    return statusOf(this.#guard, this.#feeds, addresses, this.#closing !== undefined, this.#maxRefusedUpdateAgeMs);
   }
 
   /** Credentials for a grpc-js client, which present our SVID and check the server's. */

@@ -1,6 +1,5 @@
 import { createHash } from 'node:crypto';
 import { encodeBytecode } from '../../bytecode/encode.js';
-import type { Diagnostic } from '../../errors.js';
 import { lowerObjects } from '../../policy/lower.js';
 import { buildSnapshot } from '../build-snapshot.js';
 import type { Job } from '../job.js';
@@ -27,13 +26,11 @@ export const job: Job<Input, Compiled | undefined> = {
   file: __filename,
   run({ objects, workload, inForce }, warn) {
     const parsed = objects.toSorted().map((text): unknown => JSON.parse(text));
-    const warnings: Diagnostic[] = [];
-    const { ruleSet, authentication } = lowerObjects(parsed, workload, (warning) => warnings.push(warning));
+    const { ruleSet, authentication } = lowerObjects(parsed, workload, warn);
     const digest = createHash('sha256')
       .update(JSON.stringify([ruleSet, authentication]))
       .digest('base64');
     if (digest === inForce) return undefined;
-    for (const warning of warnings) warn(warning);
     return { snapshot: buildSnapshot(encodeBytecode(ruleSet), authentication), digest };
   },
 };

@@ -23,11 +23,13 @@ export class Follower {
   #isCutOff = false;
   /** The digest of the last snapshot that the subscriber took. */
   #inForce: string | undefined;
+  /** The warnings of the last compile. */
+  #warned: ReadonlySet<string> = new Set();
 
   constructor(
     cluster: Cluster,
     private readonly timing: Timing,
-    private readonly workload: PlacedWorkload,
+    private workload: PlacedWorkload,
     private readonly task: Task<SecuritySnapshot>,
     private readonly warn: (warning: Diagnostic) => void,
   ) {
@@ -64,6 +66,14 @@ export class Follower {
     await Promise.all([...running, this.#worker.close()]);
   }
 
+  /** Selects again. The namespaces stay the same. */
+  setWorkload(workload: PlacedWorkload): void {
+    this.workload = workload;
+    this.#faults.clear();
+    this.#changedAt ??= performance.now();
+    this.#alarm.ringWithin(0);
+  }
+
   /** A deletion in one namespace, without the policy that replaced it in the other, could allow every call. */
   #isDue(): boolean {
     const changedAt = this.#changedAt;
@@ -73,8 +83,14 @@ export class Follower {
   async #publish(): Promise<void> {
     this.#changedAt = undefined;
     const objects = this.#collections.flatMap(({ store }) => [...store.texts]);
-    const input = { objects, workload: this.workload, inForce: this.#inForce };
-    const compiled = await this.#worker.run(input, this.warn);
+    const { workload } = this;
+    const warnings: Diagnostic[] = [];
+    const input = { objects, workload, inForce: this.#inForce };
+    const compiled = await this.#worker.run(input, (warning) => warnings.push(warning));
+    if (workload !== this.workload) return;
+    // A resource that does not apply changes no rule, and may still deserve a warning.
+    for (const warning of warnings) if (compiled || !this.#warned.has(warning.message)) this.warn(warning);
+    this.#warned = new Set(warnings.map(({ message }) => message));
     if (compiled) this.task.update(compiled.snapshot);
     else this.task.recovered();
     this.#inForce = compiled?.digest ?? this.#inForce;

@@ -1,9 +1,10 @@
 import { checkOptions, invalidOption, PATH, TEXT } from '../../identity/options.js';
 import { checkOptions as checkWorkload } from '../../policy/options.js';
 import { startTask } from '../../watch/subscription-task.js';
-import type { PolicySource } from '../policy-source.js';
+import type { PolicySource, Workload } from '../policy-source.js';
 import type { Cluster } from './api.js';
 import { TIMING, type Timing } from './collection.js';
+import type { PlacedWorkload } from './compile-job.js';
 import { findCluster } from './find-cluster.js';
 import { Follower } from './follower.js';
 
@@ -24,18 +25,24 @@ export function kubernetes(options: KubernetesOptions = {}): PolicySource {
 export function clusterSource(cluster: Cluster, timing: Timing = TIMING): PolicySource {
   return {
     description: `policies from ${cluster.description}`,
-    watch({ workload, warn }, subscriber) {
-      const { namespace, labels } = workload;
-      // With a guess, policies that select this workload would be left out in silence.
-      if (namespace === undefined || labels === undefined) {
-        throw invalidOption(
-          'kubernetes() needs workload.namespace and workload.labels; labels: {} says there are none',
-        );
-      }
-      checkWorkload(workload);
-      return startTask(subscriber, (task) =>
-        new Follower(cluster, timing, { ...workload, namespace }, task, warn).run(),
-      );
+    watch(context, subscriber) {
+      const workload = placed(context.workload);
+      let follower: Follower | undefined;
+      const { close } = startTask(subscriber, (task) => {
+        follower = new Follower(cluster, timing, workload, task, context.warn);
+        return follower.run();
+      });
+      return { close, workloadChanged: () => follower?.setWorkload(placed(context.workload)) };
     },
   };
+}
+
+function placed(workload: Workload): PlacedWorkload {
+  const { namespace, labels } = workload;
+  // With a guess, policies that select this workload would be left out in silence.
+  if (namespace === undefined || labels === undefined) {
+    throw invalidOption('kubernetes() needs workload.namespace and workload.labels; labels: {} says there are none');
+  }
+  checkWorkload(workload);
+  return { ...workload, namespace };
 }
