@@ -1,6 +1,7 @@
 import type { Call, Request } from '../rules/request.js';
 import type { GuardedConnection } from './connection.js';
 import { type Credentials, type HookContext, readCredentials, runHook } from './hooks.js';
+import { type Variant, varied } from './readings.js';
 
 interface AskedAbout extends Call {
   readonly connection: GuardedConnection;
@@ -21,16 +22,16 @@ export class CallHooks {
     private readonly readBody: HookContext['readBody'],
   ) {}
 
-  /** `undefined` when no provider has this name. */
-  approval(name: string, authenticated: boolean): boolean | undefined | Promise<void> {
+  /** `undefined` when no provider has this name. With `variant`, it is asked about that reading of the call. */
+  approval(name: string, authenticated: boolean, variant?: Variant): boolean | undefined | Promise<void> {
     const provider = this.call.connection.guard.settings.providers.get(name);
     if (!provider) return undefined;
     const approvals = this.#approvals;
-    const key = `${authenticated} ${this.call.path} ${name}`;
+    const key = `${authenticated} ${this.call.path} ${name} ${variant ? JSON.stringify(variant) : ''}`;
     if (approvals.has(key)) return approvals.get(key);
     approvals.set(key, false);
     const keep = (answer: boolean): unknown => approvals.set(key, answer === true);
-    return this.#ask(`the provider ${name}`, provider, keep) ?? approvals.get(key);
+    return this.#ask(`the provider ${name}`, provider, keep, variant) ?? approvals.get(key);
   }
 
   forgetApprovals(): void {
@@ -56,10 +57,12 @@ export class CallHooks {
     what: string,
     hook: (request: Request, context: HookContext) => Result | PromiseLike<Result>,
     done: (result: Result) => void,
+    variant: Variant = {},
   ): Promise<void> | undefined {
     const { call, readBody } = this;
     const { settings, reporter } = call.connection.guard;
-    const request = { ...call.describe(), path: call.path, headers: Object.assign(Object.create(null), call.headers) };
+    const { method, host, path, headers } = varied(call, variant);
+    const request = { ...call.describe(), method, host, path, headers: Object.assign(Object.create(null), headers) };
     return runHook({
       timeoutMs: settings.providerTimeoutMs,
       readBody,

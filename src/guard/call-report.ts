@@ -2,11 +2,12 @@ import type { Decision } from '../rules/decision.js';
 import type { Request } from '../rules/request.js';
 import type { GuardedConnection } from './connection.js';
 import type { CallEvent } from './events.js';
+import type { Variant } from './readings.js';
 import { type Refusal, shapeRefusal } from './refusal.js';
 
 /** Tells those who listen, and gives the refusal its last shape. With nobody listening it builds nothing. */
 export function reportVerdict(
-  call: { readonly connection: GuardedConnection; describe(): Request },
+  call: { readonly connection: GuardedConnection; readonly readAs: Variant | undefined; describe(): Request },
   refusal: Refusal | undefined,
   reason: CallEvent['reason'],
   decision: Decision | undefined,
@@ -28,6 +29,7 @@ export function reportVerdict(
     status: refusal?.httpStatus,
     recheck,
     request: call.describe(),
+    ...(call.readAs && { readAs: withoutQuery(call.readAs) }),
   };
   if (decided) reporter.emit('decision', event);
   if (audited) reporter.emit('audit', event);
@@ -38,4 +40,8 @@ export function reportVerdict(
     reporter.failure('shapeRefusal', thrown);
     return refusal;
   }
+}
+
+function withoutQuery(variant: Variant): Variant {
+  return variant.path === undefined ? { ...variant } : { ...variant, path: variant.path.split('?', 1)[0] };
 }

@@ -1,3 +1,4 @@
+import type { Part } from '../engine/loaded-program.js';
 import type { Delegation, Outcome } from '../engine/outcome.js';
 import type { JwtAuthenticator } from '../jwt/authenticator.js';
 import { type Accepted, type Authentication, challenge, type Rejected } from '../jwt/outcome.js';
@@ -12,6 +13,7 @@ import type { CallEvent } from './events.js';
 import { FORWARDED_FOR, forwardedAddress } from './forwarding.js';
 import { editValues, type HeaderEdit, type HeaderValues, joinedValue } from './headers.js';
 import type { Message } from './message.js';
+import { addedBy, type RoutedCall, type Routing, type Variant, varied } from './readings.js';
 import { ACCESS_DENIED, BAD_REQUEST, type Refusal, UNAVAILABLE } from './refusal.js';
 
 /** A refusal, nothing for a call that is allowed, or something to wait for before judging from the start again. */
@@ -39,9 +41,12 @@ export class GuardedCall implements Call, OpenCall {
   edits: readonly HeaderEdit[] = NO_EDITS;
   /** Made only for a policy that reads it, when the caller sent none. */
   requestId: string | undefined;
+  /** Set when the call was refused for what a router could take it for. */
+  readAs: Variant | undefined;
 
   readonly connection: GuardedConnection;
   readonly #message: Message;
+  readonly #routing: Routing | undefined;
   /** The path as sent, less any token. The engine always gets this one: normalising twice could decode twice. */
   #target = '';
   #standing: Standing | undefined;
@@ -54,9 +59,10 @@ export class GuardedCall implements Call, OpenCall {
   #waits = 0;
   #allowedAs: Caller | undefined;
 
-  constructor(connection: GuardedConnection, message: Message) {
+  constructor(connection: GuardedConnection, message: Message, routing?: Routing) {
     this.connection = connection;
     this.#message = message;
+    this.#routing = routing;
     this.method = message.method;
     this.host = message.host;
   }
@@ -125,6 +131,7 @@ export class GuardedCall implements Call, OpenCall {
     const standing = connection.standing();
     this.path = this.#message.path;
     this.#target = this.path ?? '';
+    this.readAs = undefined;
     if (!standing || Date.now() >= connection.notAfter) return this.#refuse('unavailable', UNAVAILABLE);
     this.#standing = standing;
     if (this.host === undefined || !isServed(this.method)) return this.#refuse('invalid-request', BAD_REQUEST);
@@ -136,20 +143,28 @@ export class GuardedCall implements Call, OpenCall {
     const unready = connection.guard.settings.credentials && this.#findCredentials(standing);
     if (unready) return unready;
     const { jwt } = standing.program;
-    if (!jwt) return this.#settle(this.#evaluate(standing, 'whole'));
+    if (!jwt) return this.#run(standing, 'whole');
 
     const before = this.#evaluate(standing, 'beforeAuthentication');
-    const stopped = this.#settle(before);
+    const stopped = this.#settle(before) ?? this.#settleReadings(standing, 'beforeAuthentication', before);
     if (stopped) return stopped;
     const token = this.#authenticate(jwt, before.requirement);
     if (token instanceof Promise) return token;
     if (!token.ok) return this.#refuseToken(token);
     this.#useToken(token);
-    return this.#settle(this.#evaluate(standing, 'afterAuthentication'), before.decision);
+    return this.#run(standing, 'afterAuthentication', before.decision);
+  }
+
+  /** Runs the last stages. If they allow the call, `path` is what the handler must get. */
+  #run(standing: Standing, part: Part, earlier?: Decision): Step {
+    const outcome = this.#evaluate(standing, part);
+    const stopped = this.#settle(outcome, earlier) ?? this.#settleReadings(standing, part, outcome, earlier);
+    if (!stopped && this.#routing) this.path = this.#routing.targetOf(this.path as string);
+    return stopped;
   }
 
   /** Leaves the normalised path in `path`. */
-  #evaluate(standing: Standing, part: 'beforeAuthentication' | 'afterAuthentication' | 'whole'): Outcome {
+  #evaluate(standing: Standing, part: Part): Outcome {
     const matcher = this.connection.matcher(standing);
     this.path = this.#target;
     const outcome = matcher.evaluate(this, part);
@@ -158,15 +173,36 @@ export class GuardedCall implements Call, OpenCall {
   }
 
   /** Asks the outcome's providers, then takes its decision. */
-  #settle({ decision, delegations }: Outcome, earlier?: Decision): Step {
-    // Counted, as V8 walks a frozen list slowly.
+  #settle({ decision, delegations }: Outcome, earlier?: Decision, variant?: Variant): Step {
+    // An index loop: `for...of` is slow on frozen arrays in V8.
     for (let at = 0; at < delegations.length; at++) {
       const { provider, refused, missing } = delegations[at] as Delegation;
-      const approval = this.#ownHooks().approval(provider, earlier !== undefined);
+      const approval = this.#ownHooks().approval(provider, earlier !== undefined, variant);
       if (approval instanceof Promise) return approval;
       if (approval !== true) return this.#decide(approval === undefined ? missing : refused, earlier);
     }
     return this.#decide(decision, earlier);
+  }
+
+  /** For a call that these stages allow as sent: has them judge each call that a router could take it for. */
+  #settleReadings(standing: Standing, part: Part, sent: Outcome, earlier?: Decision): Step {
+    if (!this.#routing) return undefined;
+    const readings = this.#routing.readingsOf(this as RoutedCall, this.#message);
+    if (!readings) return this.#refuse('invalid-request', BAD_REQUEST);
+    if (readings.length === 0) return undefined;
+    const matcher = this.connection.matcher(standing);
+    for (const reading of readings) {
+      const outcome = addedBy(reading, sent, (variant) => matcher.evaluate(varied(this, variant), part));
+      if (!outcome) continue;
+      this.readAs = reading.variant;
+      const stopped = this.#settle(outcome, earlier, reading.variant);
+      if (stopped) return stopped;
+      // Its token would be held to another route's requirement.
+      if (outcome.requirement !== sent.requirement && part !== 'whole')
+        return this.#refuse('invalid-path', BAD_REQUEST);
+    }
+    this.readAs = undefined;
+    return this.#decide(sent.decision, earlier);
   }
 
   #decide(decision: Decision, earlier?: Decision): Refusal | undefined {

@@ -17,6 +17,8 @@ export interface CallEvent {
   readonly recheck: boolean;
   /** Without headers and query, which may hold tokens. The text in it is the caller's. */
   readonly request: Request;
+  /** Set when the call was refused for what a router could take it for: the parts that differ in that reading. */
+  readonly readAs?: Pick<Request, 'method' | 'host' | 'path' | 'headers'> | undefined;
 }
 
 /** A connection that was closed for what it is, or for what it failed to send. */

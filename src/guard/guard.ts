@@ -12,10 +12,19 @@ import { LoadedPolicy } from './loaded-policy.js';
 import type { RefusalShaper } from './refusal.js';
 import type { Reporter } from './reporter.js';
 
+/** A service as it is registered with Dubbo. Leave out a version or group that it is registered without. */
+export interface DubboService {
+  /** The full name, such as `shop.Orders`. */
+  readonly name: string;
+  readonly version?: string | undefined;
+  readonly group?: string | undefined;
+}
+
 export interface GuardSettings {
   readonly providers: ReadonlyMap<string, CustomProvider>;
   readonly credentials: CredentialFactory | undefined;
   readonly shapeRefusal: RefusalShaper | undefined;
+  readonly dubboServices: readonly DubboService[];
   readonly providerTimeoutMs: number;
   readonly handshakeTimeoutMs: number;
   readonly recheckStreams: boolean;

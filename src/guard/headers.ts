@@ -32,12 +32,24 @@ export function joinCookieCrumbs(headers: HeaderValues): void {
 }
 
 /** The values of one header, joined as HTTP allows. It allocates nothing when there is at most one. */
-export function joinedValue(raw: readonly string[], name: string): string | undefined {
+export function joinedValue(raw: readonly string[], name: string, separator = ','): string | undefined {
   let joined: string | undefined;
   for (let at = 0; at < raw.length; at += 2) {
-    if (raw[at] === name) joined = joined === undefined ? raw[at + 1] : `${joined},${raw[at + 1]}`;
+    if (raw[at] === name) joined = joined === undefined ? raw[at + 1] : joined + separator + raw[at + 1];
   }
   return joined;
+}
+
+/** The value that Node's header object has for this name, once these edits are made. */
+export function editedValue(raw: readonly string[], edits: readonly HeaderEdit[], name: string): string | undefined {
+  let value = joinedValue(raw, name, ', ');
+  for (const { removeHeaders, setHeaders } of edits) {
+    if (value !== undefined && removeHeaders.includes(name)) value = undefined;
+    for (const header of setHeaders) {
+      if (header[0] === name) value = value === undefined ? header[1] : `${value}, ${header[1]}`;
+    }
+  }
+  return value;
 }
 
 export function editValues(headers: HeaderValues, { removeHeaders, setHeaders }: HeaderEdit): void {

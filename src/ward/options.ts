@@ -1,11 +1,11 @@
 import type { MeterProvider } from '@opentelemetry/api';
 import type { WardEvents } from '../guard/events.js';
 import { proxyTest } from '../guard/forwarding.js';
-import type { GuardSettings } from '../guard/guard.js';
+import type { DubboService, GuardSettings } from '../guard/guard.js';
 import { type CredentialFactory, type CustomProvider, isPlainObject } from '../guard/hooks.js';
 import type { RefusalShaper } from '../guard/refusal.js';
 import type { IdentitySource } from '../identity/identity-source.js';
-import { checkOptions, type OptionRule, oneOf, TEXT, TEXTS } from '../identity/options.js';
+import { checkOptions, type OptionRule, oneOf, required, TEXT, TEXTS } from '../identity/options.js';
 import type { TrustSource } from '../identity/trust-source.js';
 import { PATH_STEPS } from '../rules/tree.js';
 import type { PolicySource, Workload } from '../sources/policy-source.js';
@@ -26,6 +26,8 @@ export interface WardOptions {
   /** The addresses, CIDR ranges and SPIFFE IDs whose `x-forwarded-*` headers are believed. Default: every mTLS peer. */
   readonly trustedProxies?: readonly string[] | undefined;
   readonly shapeRefusal?: RefusalShaper | undefined;
+  /** Each version and group that Dubbo's Node server serves. Needed unless its adapter is the server's own listener. */
+  readonly dubboServices?: readonly DubboService[] | undefined;
   /** Judges open calls again when policy changes or their token or certificate expires. Default `false`. */
   readonly recheckStreams?: boolean | undefined;
   /** How long `start` and `listen` wait for config. Default 30,000. */
@@ -52,6 +54,7 @@ export const DURATION: OptionRule = {
 };
 const FUNCTION: OptionRule = { mustBe: 'a function', holds: (value) => typeof value === 'function' };
 const OBJECT: OptionRule = { mustBe: 'a plain object', holds: isPlainObject };
+const STRING: OptionRule = { mustBe: 'a string', holds: (value) => typeof value === 'string' };
 
 const RULES = {
   workload: OBJECT,
@@ -68,6 +71,10 @@ const RULES = {
   },
   trustedProxies: TEXTS,
   shapeRefusal: FUNCTION,
+  dubboServices: {
+    mustBe: 'a list of { name, version, group }',
+    holds: (value: unknown) => Array.isArray(value) && value.every(isPlainObject),
+  },
   recheckStreams: oneOf(true, false),
   startTimeoutMs: DURATION,
   handshakeTimeoutMs: DURATION,
@@ -83,13 +90,15 @@ const RULES = {
 
 const WORKLOAD_RULES = {
   namespace: TEXT,
-  labels: objectOf('strings', (value) => typeof value === 'string'),
-  rootNamespace: { mustBe: 'a string', holds: (value: unknown) => typeof value === 'string' },
+  labels: objectOf('strings', STRING.holds),
+  rootNamespace: STRING,
   revision: TEXT,
   trustDomain: TEXT,
   trustDomainAliases: TEXTS,
   pathNormalization: oneOf(...Object.keys(PATH_STEPS)),
 };
+
+const DUBBO_SERVICE_RULES = { name: required(TEXT), version: STRING, group: STRING };
 
 const LISTENER_RULES = {
   decision: FUNCTION,
@@ -107,10 +116,13 @@ export function settingsOf(options: WardOptions): GuardSettings {
   checkOptions('Ward.start', options, RULES);
   checkOptions('Ward.start: workload', options.workload ?? {}, WORKLOAD_RULES);
   checkOptions('Ward.start: on', options.on ?? {}, LISTENER_RULES);
+  const { dubboServices = [] } = options;
+  for (const service of dubboServices) checkOptions('Ward.start: dubboServices', service, DUBBO_SERVICE_RULES);
   return {
     providers: new Map(Object.entries(options.providers ?? {})),
     credentials: options.credentials,
     shapeRefusal: options.shapeRefusal,
+    dubboServices: dubboServices.map((service) => ({ ...service })),
     providerTimeoutMs: options.providerTimeoutMs ?? 5_000,
     handshakeTimeoutMs: options.handshakeTimeoutMs ?? 10_000,
     recheckStreams: options.recheckStreams ?? false,
