@@ -10,6 +10,8 @@ export interface CitadelOptions extends ServerOptions {
   readonly lifetimeSeconds?: number | undefined;
   /** The name of our cluster in a mesh of several. */
   readonly clusterId?: string | undefined;
+  /** The Kubernetes signer that istiod should pass the request to, when it uses an external CA. */
+  readonly certSigner?: string | undefined;
   /** The path of revocation lists. By default Istio's, if the pod mounts it. */
   readonly crl?: string | undefined;
 }
@@ -26,13 +28,15 @@ export function citadelIn(env: NodeJS.ProcessEnv, options: CitadelOptions): Iden
     keyType: oneOf('rsa', 'p256'),
     lifetimeSeconds: POSITIVE_INTEGER,
     clusterId: TEXT,
+    certSigner: TEXT,
     crl: PATH,
   });
   // Loaded here, so that a server that takes its identity from files loads neither gRPC nor protobuf.
-  const { citadelSettings, watchCitadel }: typeof import('./citadel-client.js') = require('./citadel-client.js');
+  const { citadelSettings }: typeof import('./citadel-settings.js') = require('./citadel-settings.js');
+  const { watchCitadel }: typeof import('./citadel-client.js') = require('./citadel-client.js');
   const settings = citadelSettings(options, env);
   return {
     description: `a certificate from ${settings.channel.address}`,
-    watch: (subscriber) => watchCitadel(settings, subscriber),
+    watch: (subscriber, context) => watchCitadel(settings, subscriber, context),
   };
 }

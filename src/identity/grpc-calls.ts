@@ -1,18 +1,21 @@
 // Unary and server-streaming calls, each on a connection of its own.
+import { status } from '@grpc/grpc-js';
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { type ChannelOptions, type GrpcChannel, openChannel } from '../network/grpc-channel.js';
 import { messageType } from '../xds/protos.js';
 
-const REPLY_TIMEOUT_MS = 10_000;
+export const REPLY_TIMEOUT_MS = 10_000;
 const TOKEN_TIMEOUT_MS = 30_000;
 
 export interface GrpcCall {
   readonly channel: ChannelOptions;
   /** The method's path. */
   readonly method: string;
-  readonly request: Uint8Array;
+  /** A function is given the token that goes with the request. */
+  readonly request: Uint8Array | ((token: string | undefined) => Uint8Array);
   /** The reply message's full name. */
   readonly replyType: string;
+  readonly replyTimeoutMs?: number | undefined;
   readonly signal?: AbortSignal | undefined;
 }
 
@@ -33,21 +36,23 @@ export async function* repliesTo<Reply>({
   method,
   request,
   replyType,
+  replyTimeoutMs = REPLY_TIMEOUT_MS,
   signal,
 }: GrpcCall): AsyncGenerator<Reply> {
   const type = messageType(replyType);
-  const { client, metadata } = await openInTime(channel, signal);
+  const { client, metadata, token } = await openInTime(channel, signal);
   const call = client.makeServerStreamRequest(
     method,
     (bytes: Uint8Array) => Buffer.from(bytes),
     (bytes) => type.decode(bytes) as Reply,
-    request,
+    typeof request === 'function' ? request(token) : request,
     metadata,
   );
   // The loop below sees the error too; this takes the one that cancelling raises after the loop has gone.
   call.on('error', () => {});
   const cancel = (): void => call.cancel();
-  const timer = setTimeout(() => call.destroy(new Error(`no reply within ${REPLY_TIMEOUT_MS} ms`)), REPLY_TIMEOUT_MS);
+  const late = Object.assign(new Error(`no reply within ${replyTimeoutMs} ms`), { code: status.DEADLINE_EXCEEDED });
+  const timer = setTimeout(() => call.destroy(late), replyTimeoutMs);
   signal?.addEventListener('abort', cancel);
   if (signal?.aborted) cancel();
   try {

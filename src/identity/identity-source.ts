@@ -12,10 +12,16 @@ export interface Identity {
   readonly bundles: readonly TrustBundle[];
 }
 
+/** What the Ward tells a source. */
+export interface IdentityContext {
+  /** The trust domain that the application named, if any. */
+  readonly trustDomain?: string | undefined;
+}
+
 /** Where a workload's certificate comes from. */
 export interface IdentitySource {
   /** What `Ward.start` says it waited for, such as `a certificate from istiod.istio-system.svc:15012`. */
   readonly description: string;
   /** `undefined` withdraws the identity, as the Workload API can. */
-  watch(subscriber: Subscriber<Identity | undefined>): Subscription;
+  watch(subscriber: Subscriber<Identity | undefined>, context?: IdentityContext): Subscription;
 }

@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
-import { createSecureContext } from 'node:tls';
+import { checkServerIdentity, createSecureContext } from 'node:tls';
 import { type ChannelCredentials, Client, credentials, Metadata } from '@grpc/grpc-js';
 import { MeshwardError, messageOf } from '../errors.js';
 import type { TokenSource } from './token-source.js';
@@ -25,6 +25,8 @@ export interface ServerOptions {
 
 export interface ChannelOptions extends ServerOptions {
   readonly address: string;
+  /** The server's certificate may hold the host in `address` in place of `serverName`. */
+  readonly acceptsAddressName?: boolean | undefined;
   /** Sent with every call. */
   readonly metadata?: Readonly<Record<string, string>> | undefined;
   /** The client certificate to present, if there is one yet. */
@@ -35,6 +37,8 @@ export interface ChannelOptions extends ServerOptions {
 export interface GrpcChannel {
   readonly client: Client;
   readonly metadata: Metadata;
+  /** The token in `metadata`. */
+  readonly token: string | undefined;
 }
 
 /** A mesh's outbound config can be far over gRPC's default of 4 MiB. */
@@ -79,7 +83,7 @@ export async function openChannel(options: ChannelOptions): Promise<GrpcChannel>
     ...(!isUnixSocket(address) && { 'grpc.keepalive_time_ms': 30_000, 'grpc.keepalive_timeout_ms': 10_000 }),
     ...(serverName && { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName }),
   });
-  return { client, metadata };
+  return { client, metadata, token };
 }
 
 /** Whether these options lead to a connection without TLS. */
@@ -96,10 +100,19 @@ async function credentialsFor(options: ChannelOptions): Promise<ChannelCredentia
   const roots = options.roots === undefined ? undefined : await readRoots(options.roots);
   const own = options.certificate?.();
   const [key, cert] = own ? [Buffer.from(own.privateKey), Buffer.from(own.certificateChain)] : [];
-  if (!roots) return credentials.createSsl(null, key, cert);
+  const verify = options.acceptsAddressName ? { checkServerIdentity: orHostOf(options.address) } : {};
+  if (!roots) return credentials.createSsl(null, key, cert, verify);
   // createSsl cannot take an intermediate as an anchor. The variable is the one that it would have read.
   const ciphers = process.env.GRPC_SSL_CIPHER_SUITES;
-  return credentials.createFromSecureContext(createSecureContext({ ...trustAnchors(roots), key, cert, ciphers }));
+  return credentials.createFromSecureContext(
+    createSecureContext({ ...trustAnchors(roots), key, cert, ciphers }),
+    verify,
+  );
+}
+
+function orHostOf(address: string): typeof checkServerIdentity {
+  const host = address.replace(/:\d+$/, '');
+  return (name, certificate) => checkServerIdentity(host, certificate) && checkServerIdentity(name, certificate);
 }
 
 /** Written out afresh: OpenSSL would skip a block that is indented or damaged, without a word. */

@@ -1,22 +1,41 @@
 import { createPublicKey, type KeyObject, verify } from 'node:crypto';
+import { asn1 } from 'node-forge';
 import { messageOf } from '../errors.js';
 import { invalidSvid } from '../spiffe/certificate.js';
-import { bytesOf, childrenOf, encodeDer, oidOf, parseDer } from '../spiffe/der.js';
+import { bytesOf, childrenOf, type Der, encodeDer, NameForm, OID, oidOf, parseDer } from '../spiffe/der.js';
 import { derValuesOf, formatPem } from '../spiffe/pem.js';
-import { distinguishedName, integer, publicKeyInfo, SIGNATURE_ALGORITHMS, sequence, signed, tagged } from './encode.js';
+import {
+  extension,
+  integer,
+  objectId,
+  primitive,
+  publicKeyInfo,
+  SIGNATURE_ALGORITHMS,
+  sequence,
+  set,
+  signed,
+  tagged,
+} from './encode.js';
 
 const LABEL = 'CERTIFICATE REQUEST';
 const MAX_CSR_LENGTH = 16 * 1024;
 const RSA_BITS = { least: 2048, most: 8192 };
 const CURVES: unknown[] = ['prime256v1', 'secp384r1', 'secp521r1'];
 
-/** A PEM signing request. It asks for no name, as Citadel takes the identity from the caller's token. */
-export function createCsr(key: KeyObject): string {
-  const content = sequence(integer(0), distinguishedName({}), publicKeyInfo(key), tagged(0, []));
+/** A PEM signing request in istio-agent's form, from which istiod's RA allows no departure. */
+export function createCsr(key: KeyObject, spiffeId?: string): string {
+  // istiod 1.24 insists even on the empty organization.
+  const subject = sequence(set(sequence(objectId(OID.organization), primitive(asn1.Type.PRINTABLESTRING, ''))));
+  const content = sequence(integer(0), subject, publicKeyInfo(key), tagged(0, spiffeId ? [nameRequest(spiffeId)] : []));
   return formatPem(
     LABEL,
     signed(key, () => content),
   );
+}
+
+function nameRequest(spiffeId: string): Der {
+  const names = extension(OID.subjectAltName, sequence(tagged(NameForm.uri, spiffeId)), { critical: true });
+  return sequence(objectId(OID.extensionRequest), set(sequence(names)));
 }
 
 /** The public key of a PEM signing request that was signed with that key. Its names are ignored. */

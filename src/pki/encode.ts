@@ -28,7 +28,7 @@ export function sequence(...items: Der[]): Der {
   return asn1.create(Class.UNIVERSAL, Type.SEQUENCE, true, items);
 }
 
-function set(...items: Der[]): Der {
+export function set(...items: Der[]): Der {
   return asn1.create(Class.UNIVERSAL, Type.SET, true, items);
 }
 

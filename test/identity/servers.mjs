@@ -44,15 +44,21 @@ function rawMethod(path, responseStream) {
 
 /** A CA over TLS. Change its fields to change what it does; `answer` replaces its reply, or throws a status. */
 export async function citadelServer(t, settings = {}) {
-  const tls = authority().issue(undefined, { hosts: ['istiod.test'] });
+  const tls = (settings.tlsIssuer ?? authority()).issue(undefined, { hosts: settings.hosts ?? ['istiod.test'] });
   const ca = { issuer: authority(), token: 'first', seconds: 3600, requests: [], ...settings };
   ca.sign = (csr) => [signCsr(ca, csr), ...(ca.issuer.chain ? [ca.issuer.chain] : []), ca.roots ?? ca.issuer.roots];
   const create = async ({ request, metadata }, done) => {
-    const seen = { csr: request[1][0], seconds: request[3]?.[0], at: Date.now(), ...metadata.getMap() };
+    const seen = {
+      csr: request[1][0],
+      seconds: request[3]?.[0],
+      struct: request[4]?.[0],
+      at: Date.now(),
+      ...metadata.getMap(),
+    };
     ca.requests.push(seen);
     try {
       if (seen.authorization !== `Bearer ${ca.token}`) throw { code: grpc.status.UNAUTHENTICATED, details: 'no' };
-      done(null, wire(...(await (ca.answer ?? ca.sign)(seen.csr)).map((pem) => [1, pem])));
+      done(null, wire(...(await (ca.answer ?? ca.sign)(seen.csr, seen)).map((pem) => [1, pem])));
     } catch (error) {
       done(error);
     }
@@ -65,19 +71,19 @@ export async function citadelServer(t, settings = {}) {
     '127.0.0.1:0',
     grpc.ServerCredentials.createSsl(null, [pair]),
   );
-  const files = { roots: fileOf(tls.roots), tokenFile: fileOf('first\n') };
+  const files = { roots: fileOf(tls.roots), tokenFile: fileOf(`${ca.token}\n`) };
   ca.options = { address: ca.server.address, serverName: 'istiod.test', keyType: 'p256', ...files };
   return ca;
 }
 
-function signCsr({ issuer, seconds }, csr) {
+export function signCsr({ issuer, seconds, spiffeId = ORDERS }, csr) {
   if (issuer.maker === 'openssl') {
     const extensions = `subjectAltName=critical,URI:${ORDERS}\nkeyUsage=critical,digitalSignature`;
     const command = 'x509 -req -in csr -CA ca -CAkey ca -set_serial 7 -days 1 -extfile extensions';
     return openssl(command.split(' '), { csr, ca: issuer.cert + issuer.key, extensions });
   }
   const signer = { certificate: new X509Certificate(issuer.cert), key: createPrivateKey(issuer.key) };
-  return String(issueLeaf(signer, { publicKey: publicKeyOfCsr(csr), spiffeId: ORDERS, lifetimeMs: seconds * 1000 }));
+  return String(issueLeaf(signer, { publicKey: publicKeyOfCsr(csr), spiffeId, lifetimeMs: seconds * 1000 }));
 }
 
 export function derOf(pem) {
