@@ -39,10 +39,12 @@ export function sentChain(socket: TLSSocket): X509Certificate[] {
 
 /** Before Node 26, only the first call of this method gives more than the leaf, and Node 24.21 makes that call itself. */
 function keepFirstAnswer(socket: TLSSocket): void {
-  const read = socket.getPeerX509Certificate;
-  let leaf: X509Certificate | undefined;
-  socket.getPeerX509Certificate = () => {
-    leaf ??= read.call(socket);
+  const handle = (socket as TLSSocket & { _handle?: { getPeerX509Certificate?(): unknown } })._handle;
+  const read = handle?.getPeerX509Certificate;
+  if (!handle || !read) return;
+  let leaf: unknown;
+  handle.getPeerX509Certificate = () => {
+    leaf ??= read.call(handle);
     return leaf;
   };
 }
