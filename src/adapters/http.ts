@@ -21,6 +21,7 @@ import { allowedCallOf, markAllowed } from './callers.js';
 import { foldedRoutesWarning, keepHttp2Members } from './express.js';
 import { checkFastifyRouter } from './fastify.js';
 import type { GuardedServer } from './guarded-server.js';
+import { HttpRouting } from './http-routing.js';
 import { Http1Message, hostEdit } from './http1-message.js';
 import { type AllowedStream, StreamGuard } from './http2-streams.js';
 import { replyTo } from './reply.js';
@@ -55,7 +56,8 @@ class GuardedHttpServer extends Server {
   readonly #guard: Guard;
   readonly #gate: Gate;
   readonly #http2: Http2Server;
-  readonly #streams = new StreamGuard((allowed) => this.#startStream(allowed));
+  readonly #routing: HttpRouting;
+  readonly #streams: StreamGuard;
   readonly #connections = new WeakMap<
     Duplex,
     { readonly connection: GuardedConnection; draining: boolean; calls: number }
@@ -65,6 +67,8 @@ class GuardedHttpServer extends Server {
   constructor(guard: Guard, handler: RequestListener | undefined, { http2 = {}, ...options }: HttpServerOptions) {
     super(options, handler);
     this.#guard = guard;
+    this.#routing = new HttpRouting(guard, this);
+    this.#streams = new StreamGuard((allowed) => this.#startStream(allowed), this.#routing);
     this.#gate = new Gate(guard, (socket, connection, isHttp2) => this.#serve(socket, connection, isHttp2));
     // Past this count Node drops headers without a word. `maxHeaderSize` still bounds them.
     this.maxHeadersCount = 0;
@@ -155,7 +159,7 @@ class GuardedHttpServer extends Server {
 
     const uninvited = event === 'checkContinue' ? (answer as ServerResponse) : undefined;
     const message = new Http1Message(request, uninvited);
-    const call = new GuardedCall(connection, message);
+    const call = new GuardedCall(connection, message, this.#routing);
     call.authorize((refusal) => {
       if (socket.destroyed) return;
       try {

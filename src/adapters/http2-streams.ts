@@ -6,6 +6,7 @@ import type { GuardedConnection } from '../guard/connection.js';
 import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
 import { validHost } from '../guard/host.js';
 import type { Message } from '../guard/message.js';
+import type { Routing } from '../guard/readings.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
 import { closeWhenDead } from './dead-sessions.js';
@@ -26,9 +27,12 @@ export interface AllowedStream {
 export class StreamGuard {
   readonly #connections = new WeakMap<Http2Session, GuardedConnection>();
   readonly #onAllowed: (allowed: AllowedStream) => void;
+  readonly #routing: Routing | undefined;
   #arriving: GuardedConnection | undefined;
 
-  constructor(onAllowed: (allowed: AllowedStream) => void) {
+  /** A server that routes by the exact path needs no `routing`. */
+  constructor(onAllowed: (allowed: AllowedStream) => void, routing?: Routing) {
+    this.#routing = routing;
     this.#onAllowed = onAllowed;
   }
 
@@ -79,7 +83,7 @@ export class StreamGuard {
       stream.close(constants.NGHTTP2_REFUSED_STREAM);
       return;
     }
-    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders));
+    const call = new GuardedCall(connection, new StreamMessage(stream, headers, rawHeaders), this.#routing);
     call.authorize((refusal) => {
       if (stream.destroyed || stream.closed) return;
       try {
