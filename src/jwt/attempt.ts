@@ -64,7 +64,7 @@ export class Attempt implements Accepted {
     if (provider.outputNames.length > 0) this.setHeaders = [...this.setHeaders, ...provider.outputsOf(verified.token)];
     if (provider.config.forwardToken) return;
     if (location?.kind === 'header') this.removeHeaders = [...this.removeHeaders, location.name];
-    if (location?.kind === 'parameter') this.path = withoutParameter(this.path ?? this.#call.path ?? '', location.name);
+    if (location?.kind === 'parameter') this.path = withoutParameter(this.path ?? this.#call.path ?? '', location);
   }
 
   stillValid(): boolean {
@@ -73,7 +73,7 @@ export class Attempt implements Accepted {
 
   #evidenceOf(text: string): Evidence {
     for (const known of this.#evidence) if (known.text === text) return known;
-    const evidence = examine(text, this.#store);
+    const evidence = examine(text, this.#store, this.#evidence[0]?.budget);
     this.#evidence.push(evidence);
     return evidence;
   }

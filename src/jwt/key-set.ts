@@ -1,30 +1,34 @@
-import { createHash, createPublicKey, createSecretKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { MeshwardError } from '../errors.js';
-import type { Claims } from '../rules/request.js';
-import { isBase64url, isJsonObject } from './token.js';
+import { isCertificateMap, parseKeySetText } from '../rules/key-set-text.js';
+import { isJsonObject } from './token.js';
+import {
+  keyFromCertificate,
+  keyFromJwk,
+  MAX_RSA_BITS,
+  MIN_RSA_BITS,
+  textOf,
+  type VerificationKey,
+} from './verification-key.js';
 
-export interface VerificationKey {
-  /** Equal for two keys only if they verify the same tokens. */
-  readonly fingerprint: string;
-  /** Empty when absent, as is `algorithm`. */
-  readonly keyId: string;
-  readonly algorithm: string;
-  readonly key: KeyObject;
-}
-
-/** A token without a `kid` is tried against each. */
 const MAX_KEYS = 1000;
-const CURVES = new Map([
-  ['', 'P-256'],
-  ['ES256', 'P-256'],
-  ['ES384', 'P-384'],
-  ['ES512', 'P-521'],
-]);
+const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth'];
 
 export interface KeySet {
   readonly keys: readonly VerificationKey[];
-  /** What its owner should be told: that no key is usable, or that one meant for signatures is not. */
+  /** Whether it lists nothing that is meant for signatures, which is how an issuer withdraws its last key. */
+  readonly withdrawsAll: boolean;
+  /** A fault to report: that no key is usable, or that one meant for signatures is not. */
   readonly complaint: string | undefined;
+  /** Risks that its owner should hear of. */
+  readonly warnings: readonly string[];
+}
+
+interface Entry {
+  readonly key: VerificationKey | undefined;
+  /** By its `use`, or by an `alg` that may also be a slip of the pen. */
+  readonly isForEncryption: boolean;
+  readonly isMarkedForEncryption: boolean;
+  readonly hasPrivateHalf: boolean;
 }
 
 /** As {@link readKeySet}, for config in which an unusable key is a mistake. */
@@ -35,91 +39,82 @@ export function parseKeySet(text: string): readonly VerificationKey[] {
 }
 
 /**
- * The usable keys of a JWK Set, or of Google's map from key ID to certificate. Like Envoy it skips the others,
+ * The keys of a JWK Set, or of Google's map from key ID to certificate. Like Envoy it skips those that it cannot read,
  * since issuers list keys for other purposes too. Throws if the text is no key set at all.
  */
 export function readKeySet(text: string): KeySet {
-  const set = parseObject(text);
-  const certificates = Object.entries(set);
-  const isCertificateMap = certificates.length > 0 && certificates.every(([, pem]) => isCertificate(pem));
-  const entries: unknown = isCertificateMap ? certificates : set.keys;
-  if (!Array.isArray(entries)) throw invalid('has no "keys" list');
-  if (entries.length > MAX_KEYS) throw new MeshwardError('ERR_LIMIT_EXCEEDED', `the JWKS has over ${MAX_KEYS} keys`);
-  const read = entries.map((entry) => {
-    try {
-      return isCertificateMap ? describe(new X509Certificate(entry[1]).publicKey, entry[0], '') : fromJwk(entry);
-    } catch {
-      return undefined;
-    }
-  });
-  const keys = read.filter((key) => key !== undefined);
-  if (keys.length === 0) return { keys, complaint: 'the JWKS has no key that can verify a token' };
-  const broken = read.findIndex((key, place) => !key && !isForEncryption(entries[place]));
-  const complaint = `key ${broken + 1} of the JWKS is malformed or of an unsupported type, and verifies nothing`;
-  return { keys, complaint: broken < 0 ? undefined : complaint };
+  const entries = readEntries(parse(text));
+  const keys = entries.flatMap(({ key }) => key ?? []);
+  /** Names the first entry of a kind, so that a large set makes no flood. */
+  const about = (isOne: (entry: Entry) => boolean, remark: string): string[] => {
+    const place = entries.findIndex(isOne);
+    return place < 0 ? [] : [`key ${place + 1} of the JWKS ${remark}`];
+  };
+  const [complaint] = [
+    ...about(
+      ({ key }) => key?.distrust === 'placeholder',
+      "is the placeholder that istiod sends when it cannot fetch an issuer's keys, and verifies nothing; see istiod's log",
+    ),
+    ...(keys.length === 0 ? ['the JWKS has no key that can verify a token'] : []),
+    ...about(
+      ({ key, isForEncryption }) => !key && !isForEncryption,
+      'is malformed or of an unsupported type, and verifies nothing',
+    ),
+  ];
+  const warnings = [
+    ...about(
+      ({ key, hasPrivateHalf }) => hasPrivateHalf && key?.distrust !== 'placeholder',
+      'comes with its private key, so whoever can read the set can use it; replace the key, and list only the public half',
+    ),
+    ...about(
+      ({ key }) => key?.distrust === 'size',
+      `is an RSA key of under ${MIN_RSA_BITS} or over ${MAX_RSA_BITS} bits, and verifies nothing`,
+    ),
+  ];
+  const withdrawsAll = keys.length === 0 && entries.every(({ isMarkedForEncryption }) => isMarkedForEncryption);
+  return { keys, withdrawsAll, complaint, warnings };
 }
 
-function parseObject(text: string): Claims {
+function parse(text: string): unknown {
   if (text.trim() === '') throw invalid('is empty');
   if (text.includes('\0')) throw invalid('is not UTF-8 text');
-  let value: unknown;
+  const set = parseKeySetText(text.trim());
+  if (set === undefined) throw invalid('is not JSON; look for a comment or text around it');
+  return set;
+}
+
+function readEntries(set: unknown): Entry[] {
+  if (isCertificateMap(set)) {
+    return limited(Object.entries(set)).map(([keyId, pem]) => ({
+      key: unlessMalformed(() => keyFromCertificate(keyId, pem)),
+      isForEncryption: false,
+      isMarkedForEncryption: false,
+      hasPrivateHalf: pem.includes('PRIVATE KEY-----'),
+    }));
+  }
+  if (!isJsonObject(set) || !Array.isArray(set.keys)) throw invalid('has no "keys" list');
+  return limited(set.keys).map((entry) => {
+    const jwk = isJsonObject(entry) ? entry : {};
+    return {
+      key: unlessMalformed(() => keyFromJwk(jwk)),
+      isForEncryption: jwk.use === 'enc' || /^(RSA|ECDH)/.test(textOf(jwk.alg)),
+      isMarkedForEncryption: jwk.use === 'enc',
+      hasPrivateHalf: PRIVATE_MEMBERS.some((name) => jwk[name]),
+    };
+  });
+}
+
+function limited<Item>(entries: readonly Item[]): readonly Item[] {
+  if (entries.length <= MAX_KEYS) return entries;
+  throw new MeshwardError('ERR_LIMIT_EXCEEDED', `the JWKS has over ${MAX_KEYS} keys`);
+}
+
+function unlessMalformed(read: () => VerificationKey): VerificationKey | undefined {
   try {
-    value = JSON.parse(text.trim());
+    return read();
   } catch {
-    // The parser's message quotes the text, which may hold a secret key.
-    throw invalid('is not JSON; look for a comment, a trailing comma or text around it');
+    return undefined;
   }
-  return isJsonObject(value) ? value : {};
-}
-
-function isForEncryption(jwk: unknown): boolean {
-  return isJsonObject(jwk) && (jwk.use === 'enc' || /^(RSA|ECDH)/.test(textOf(jwk.alg)));
-}
-
-function isCertificate(value: unknown): boolean {
-  return typeof value === 'string' && value.startsWith('-----BEGIN CERTIFICATE-----');
-}
-
-function fromJwk(jwk: Claims): VerificationKey | undefined {
-  const algorithm = textOf(jwk.alg);
-  const key = importKey(jwk, algorithm);
-  return key && describe(key, textOf(jwk.kid), algorithm);
-}
-
-/** Reads only the public members, and only if `alg` suits the type of key. */
-function importKey(jwk: Claims, algorithm: string): KeyObject | undefined {
-  const kty = textOf(jwk.kty);
-  const crv = textOf(jwk.crv);
-  const publicKey = (names: string[], curve?: string): KeyObject => {
-    const members = Object.fromEntries(names.map((name) => [name, bytesOf(jwk[name]).toString('base64url')]));
-    return createPublicKey({ format: 'jwk', key: { kty, crv: curve, ...members } });
-  };
-  if (kty === 'RSA' && /^$|^[RP]S(256|384|512)$/.test(algorithm)) {
-    const key = publicKey(['n', 'e']);
-    const exponent = key.asymmetricKeyDetails?.publicExponent;
-    return exponent === 3n || exponent === 65537n ? key : undefined;
-  }
-  if (kty === 'EC') {
-    const curve = (!algorithm && crv) || CURVES.get(algorithm);
-    return curve?.startsWith('P-') && (!crv || crv === curve) ? publicKey(['x', 'y'], curve) : undefined;
-  }
-  if (kty === 'OKP' && /^$|^EdDSA$/.test(algorithm) && crv === 'Ed25519') return publicKey(['x'], crv);
-  if (kty === 'oct' && /^$|^HS(256|384|512)$/.test(algorithm)) return createSecretKey(bytesOf(jwk.k));
-  return undefined;
-}
-
-function describe(key: KeyObject, keyId: string, algorithm: string): VerificationKey {
-  const whole = JSON.stringify([keyId, algorithm, key.export({ format: 'jwk' })]);
-  return { fingerprint: createHash('sha256').update(whole).digest('base64'), keyId, algorithm, key };
-}
-
-function bytesOf(member: unknown): Buffer {
-  if (typeof member !== 'string' || member === '' || !isBase64url(member)) throw invalid('has a malformed key');
-  return Buffer.from(member, 'base64url');
-}
-
-function textOf(member: unknown): string {
-  return typeof member === 'string' ? member : '';
 }
 
 function invalid(fault: string): MeshwardError {

@@ -1,10 +1,11 @@
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { Backoff } from '../network/backoff.js';
-import { type FetchOptions, fetchBytes, fetchJson } from '../network/http.js';
-import { type KeySet, readKeySet, type VerificationKey } from './key-set.js';
+import { downloadKeySet, type KeyEndpoint } from './key-download.js';
+import type { KeySet } from './key-set.js';
 import { REJECTIONS, type Rejected } from './outcome.js';
-import { findSigner } from './signature.js';
-import { isJsonObject, type Token } from './token.js';
+import { type CheckBudget, findSigner } from './signature.js';
+import type { Token } from './token.js';
+import type { VerificationKey } from './verification-key.js';
 
 /** The keys that one issuer signs with now. As it stands they are fixed; {@link RemoteKeys} fetches them. */
 export class KeySource {
@@ -21,9 +22,9 @@ export class KeySource {
   }
 
   /** The fingerprint of the key that signed this token. */
-  async signerOf(token: Token): Promise<string | Rejected> {
+  async signerOf(token: Token, budget: CheckBudget): Promise<string | Rejected> {
     if (!this.keys) return REJECTIONS.fetchFailed;
-    return this.keys.length === 0 ? REJECTIONS.noUsableKey : findSigner(token, this.keys);
+    return this.keys.length === 0 ? REJECTIONS.noUsableKey : findSigner(token, this.keys, budget);
   }
 
   close(): void {}
@@ -52,18 +53,10 @@ export const REFRESH_TIMES: RefreshTimes = {
   staleMs: 7 * 24 * 3_600_000,
 };
 
-export interface KeyEndpoint {
-  readonly issuer: string;
-  /** Without one, OpenID Connect discovery finds it. */
-  readonly uri: string | undefined;
-  readonly timeoutMs: number;
+export interface KeyReports {
+  report(error: Error): void;
+  warn(issuer: string, warning: string): void;
 }
-
-const FETCHING: FetchOptions = {
-  redirects: 5,
-  refuseLinkLocal: true,
-  headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'meshward' },
-};
 
 /** Keys from a server, kept fresh with one fetch at a time. */
 export class RemoteKeys extends KeySource {
@@ -74,25 +67,33 @@ export class RemoteKeys extends KeySource {
   #fetchedAt = 0;
   #refetchedAt = Number.NEGATIVE_INFINITY;
   #lastFault: string | undefined;
+  #lastWarnings: readonly string[] = [];
 
   constructor(
     public endpoint: KeyEndpoint,
     private readonly times: RefreshTimes,
-    private readonly report: (error: Error) => void,
+    private readonly reports: KeyReports,
   ) {
     super();
     this.#backoff = new Backoff(times.firstRetryMs, times.longestRetryMs);
     void this.#refresh();
   }
 
-  override async signerOf(token: Token): Promise<string | Rejected> {
+  override async signerOf(token: Token, budget: CheckBudget): Promise<string | Rejected> {
     const tried = this.keys;
-    const signer = await super.signerOf(token);
+    const signer = await super.signerOf(token, budget);
     if (typeof signer === 'string') return signer;
     // Unless the token names a key that we have, the issuer may have a new one.
     if (token.keyId && tried?.some(({ keyId }) => keyId === token.keyId)) return signer;
     if (this.keys === tried) await (this.#fetching ?? this.#refetch());
-    return this.keys === tried ? signer : super.signerOf(token);
+    const { keys } = this;
+    if (keys === tried) return signer;
+    if (!keys?.length || !tried?.length) return super.signerOf(token, budget);
+    // The budget is not spent twice on a key.
+    const known = new Set(tried.map(({ fingerprint }) => fingerprint));
+    const added = keys.filter(({ fingerprint }) => !known.has(fingerprint));
+    const second = await findSigner(token, added, budget);
+    return second === REJECTIONS.noMatchingKey ? signer : second;
   }
 
   override close(): void {
@@ -108,7 +109,7 @@ export class RemoteKeys extends KeySource {
 
   #refresh(): Promise<void> {
     clearTimeout(this.#timer);
-    this.#fetching = this.#download()
+    this.#fetching = downloadKeySet(this.endpoint, this.#closing.signal)
       .then((set) => this.#accept(set))
       .catch((fault) => this.#fail(fault))
       .then((delayMs) => {
@@ -118,18 +119,16 @@ export class RemoteKeys extends KeySource {
     return this.#fetching;
   }
 
-  async #download(): Promise<KeySet> {
-    const { issuer, uri, timeoutMs } = this.endpoint;
-    const limits = { timeoutMs, signal: this.#closing.signal };
-    const address = uri ?? (await discoverKeySetUri(issuer, limits));
-    return readKeySet((await fetchBytes(address, { ...FETCHING, ...limits })).toString());
-  }
-
   /** Gives the time until the next fetch, as does `#fail`. */
-  #accept({ keys, complaint }: KeySet): number {
-    // An empty set is no outage: it is how an issuer withdraws its last key.
-    this.replace(keys);
-    if (keys.length === 0) throw new Error(complaint);
+  #accept({ keys, withdrawsAll, complaint, warnings }: KeySet): number {
+    for (const warning of warnings) {
+      if (!this.#lastWarnings.includes(warning)) this.reports.warn(this.endpoint.issuer, warning);
+    }
+    this.#lastWarnings = warnings;
+    const isUsable = canVerify(keys);
+    // A set whose signing keys are all unusable is a fault like an outage, and the last good keys stay.
+    if (isUsable || withdrawsAll || !canVerify(this.keys)) this.replace(keys);
+    if (!isUsable) throw new Error(complaint ?? 'the JWKS has no key that can verify a token');
     this.#fetchedAt = performance.now();
     if (complaint) this.#complain(`issuer "${this.endpoint.issuer}": ${complaint}`);
     else this.#lastFault = undefined;
@@ -138,7 +137,7 @@ export class RemoteKeys extends KeySource {
   }
 
   #fail(cause: unknown): number {
-    if (this.keys?.length && performance.now() - this.#fetchedAt > this.times.staleMs) this.replace(undefined);
+    if (canVerify(this.keys) && performance.now() - this.#fetchedAt > this.times.staleMs) this.replace(undefined);
     this.#complain(`cannot get the keys of issuer "${this.endpoint.issuer}": ${messageOf(cause)}`, cause);
     return this.#backoff.next();
   }
@@ -146,19 +145,14 @@ export class RemoteKeys extends KeySource {
   /** Once for as long as the fault stays the same. */
   #complain(fault: string, cause?: unknown): void {
     if (fault !== this.#lastFault && !this.#closing.signal.aborted) {
-      this.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', printable(fault), { cause }));
+      this.reports.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', printable(fault), { cause }));
     }
     this.#lastFault = fault;
   }
 }
 
-/** OpenID Connect discovery. */
-export async function discoverKeySetUri(
-  issuer: string,
-  limits: Pick<FetchOptions, 'timeoutMs' | 'signal'>,
-): Promise<string> {
-  const address = `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`;
-  const document = await fetchJson(address, { ...FETCHING, ...limits });
-  if (isJsonObject(document) && typeof document.jwks_uri === 'string') return document.jwks_uri;
-  throw new Error('its discovery document has no jwks_uri');
+function canVerify(keys: readonly VerificationKey[] = []): boolean {
+  return keys.some(({ distrust }) => !distrust);
 }
+
+export { discoverKeySetUri } from './key-download.js';

@@ -1,28 +1,17 @@
-import { LRUCache } from 'lru-cache';
-import { MeshwardError, messageOf, PolicyError, printable } from '../errors.js';
+import { type Diagnostic, MeshwardError, messageOf, PolicyError, printable } from '../errors.js';
 import type { JwtKeys } from '../rules/authentication.js';
-import type { TrustStore } from '../spiffe/trust-store.js';
+import type { MeshCredentials } from './key-cluster.js';
 import { readKeySet } from './key-set.js';
 import { KeySource, REFRESH_TIMES, type RefreshTimes, RemoteKeys } from './key-source.js';
-import type { Token } from './token.js';
-
-export interface MeshCredentials {
-  readonly identity: { readonly certificateChain: string; readonly privateKey: string };
-  readonly trust: TrustStore;
-}
+import { TokenCache } from './token-cache.js';
 
 export interface KeyStoreOptions extends Partial<RefreshTimes> {
   onError(error: Error): void;
+  /** Without it, warnings go to `onError`. */
+  onWarning?(warning: Diagnostic): void;
   /** The workload's certificate and roots, for keys that are fetched over mesh mTLS. */
   meshIdentity?(): MeshCredentials | undefined;
   readonly maxCachedTokens?: number | undefined;
-}
-
-/** All that the cache vouches for. Issuer, time, audience and whether the key is still held are checked on each call. */
-export interface SignedToken {
-  readonly token: Token;
-  /** The fingerprint of the key that signed it. */
-  readonly signer: string;
 }
 
 export interface KeyLease {
@@ -30,76 +19,73 @@ export interface KeyLease {
   release(): void;
 }
 
-const MAX_CACHED_TOKENS = 10_000;
-const MAX_CACHED_CHARACTERS = 16 * 1024 * 1024;
-const CACHE_KEY_LENGTH = 24;
-
 /** What outlives a policy: fetched keys, and the tokens that they have verified. */
 export class KeyStore {
+  readonly tokens: TokenCache;
   readonly #remote = new Map<string, { readonly source: RemoteKeys; users: number }>();
   readonly #inline = new Map<string, { readonly source: KeySource; users: number }>();
-  #signed: LRUCache<string, SignedToken> | undefined;
 
-  constructor(private readonly options: KeyStoreOptions) {}
+  constructor(private readonly options: KeyStoreOptions) {
+    this.tokens = new TokenCache(options.maxCachedTokens);
+  }
 
   /** Throws for inline text that is no key set. */
   lease(issuer: string, keys: JwtKeys): KeyLease {
     if (keys.kind === 'inline') return share(this.#inline, keys.jwks, () => this.#readInline(issuer, keys.jwks));
-    const endpoint = { issuer, uri: keys.kind === 'uri' ? keys.uri : undefined, timeoutMs: keys.timeoutMs };
+    const { uri, cluster } = keys.kind === 'uri' ? keys : { uri: undefined, cluster: undefined };
+    const meshIdentity = (): MeshCredentials | undefined => this.options.meshIdentity?.();
+    const endpoint = { issuer, uri, cluster, timeoutMs: keys.timeoutMs, meshIdentity };
     const lease = share(
       this.#remote,
-      `${keys.kind} ${endpoint.uri ?? issuer}`,
-      () => new RemoteKeys(endpoint, { ...REFRESH_TIMES, ...this.options }, (error) => this.report(error)),
+      // Keys that came by one transport prove nothing for another.
+      JSON.stringify([keys.kind, uri ?? issuer, cluster?.address, cluster?.tls]),
+      () => new RemoteKeys(endpoint, { ...REFRESH_TIMES, ...this.options }, this),
     );
     // A new timeout must not cost us the keys.
     lease.source.endpoint = endpoint;
     return lease;
   }
 
-  recall(text: string): SignedToken | undefined {
-    const signed = this.#signed?.get(cacheKey(text));
-    return signed?.token.text === text ? signed : undefined;
-  }
-
-  remember(signed: SignedToken): void {
-    this.#signed ??= new LRUCache({
-      max: this.options.maxCachedTokens ?? MAX_CACHED_TOKENS,
-      maxSize: MAX_CACHED_CHARACTERS,
-    });
-    this.#signed.set(cacheKey(signed.token.text), signed, { size: signed.token.text.length });
-  }
-
   report(error: Error): void {
-    try {
-      this.options.onError(error);
-    } catch {
-      // A listener's fault must not stop keys from being refreshed, and there is nobody else to tell.
-    }
+    quietly(() => this.options.onError(error));
+  }
+
+  warn(issuer: string, warning: string): void {
+    const message = aboutIssuer(issuer, warning);
+    if (this.options.onWarning) quietly(() => this.options.onWarning?.({ message }));
+    else this.report(new MeshwardError('ERR_POLICY_INVALID', message));
   }
 
   close(): void {
     for (const { source } of this.#remote.values()) source.close();
     this.#remote.clear();
     this.#inline.clear();
-    this.#signed = undefined;
+    this.tokens.clear();
   }
 
   #readInline(issuer: string, jwks: string): KeySource {
-    const about = (fault: string): string => printable(`issuer "${issuer}": ${fault}`);
     try {
-      const { keys, complaint } = readKeySet(jwks);
+      const { keys, complaint, warnings } = readKeySet(jwks);
       // Refusing this policy would leave the keys that it withdraws in force.
-      if (complaint) this.report(new MeshwardError('ERR_POLICY_INVALID', about(complaint)));
+      if (complaint) this.report(new MeshwardError('ERR_POLICY_INVALID', aboutIssuer(issuer, complaint)));
+      for (const warning of warnings) this.warn(issuer, warning);
       return new KeySource(keys);
     } catch (fault) {
-      throw new PolicyError([{ message: about(messageOf(fault)) }]);
+      throw new PolicyError([{ message: aboutIssuer(issuer, messageOf(fault)) }]);
     }
   }
 }
 
-/** The end of the signature, as hashing a whole token costs more than comparing it. It proves nothing by itself. */
-function cacheKey(text: string): string {
-  return text.slice(-CACHE_KEY_LENGTH);
+function aboutIssuer(issuer: string, remark: string): string {
+  return printable(`issuer "${issuer}": ${remark}`);
+}
+
+function quietly(tell: () => void): void {
+  try {
+    tell();
+  } catch {
+    // A listener's fault must not stop keys from being refreshed, and there is nobody else to tell.
+  }
 }
 
 function share<Source extends KeySource>(

@@ -7,6 +7,8 @@ export interface Location {
   readonly kind: 'header' | 'parameter' | 'cookie';
   readonly name: string;
   readonly prefix: string;
+  /** Finds a parameter or cookie in one pass, however many others the caller sends. Its group is the value. */
+  readonly pattern: RegExp;
   /** Whose tokens may be here. An empty name stands for anyone. */
   readonly issuers: readonly string[];
 }
@@ -19,7 +21,8 @@ export function locationsOf(providers: readonly JwtProvider[]): Location[] {
   for (const { issuer, fromHeaders, fromParams, fromCookies } of providers) {
     const add = (rank: number, kind: Location['kind'], name: string, prefix = ''): void => {
       const key = rank + name + prefix;
-      found.set(key, { kind, name, prefix, issuers: [...(found.get(key)?.issuers ?? []), issuer] });
+      const pattern = kind === 'parameter' ? parameterPattern(name) : cookiePattern(name);
+      found.set(key, { kind, name, prefix, pattern, issuers: [...(found.get(key)?.issuers ?? []), issuer] });
     };
     const useDefaults = fromHeaders.length + fromParams.length + fromCookies.length === 0;
     for (const { name, prefix } of useDefaults ? [{ name: 'authorization', prefix: 'Bearer ' }] : fromHeaders) {
@@ -37,8 +40,8 @@ export function headerOf({ kind, name }: Location): string | undefined {
 }
 
 export function findToken(location: Location, headers: NamedValues, path: string): string | undefined {
-  if (location.kind === 'parameter') return inQuery(path, location.name);
-  if (location.kind === 'cookie') return inCookies(headerValue(headers, 'cookie', ';'), location.name);
+  if (location.kind === 'parameter') return inQuery(path, location.pattern);
+  if (location.kind === 'cookie') return inCookies(headerValue(headers, 'cookie', ';'), location.pattern);
   return afterPrefix(headerValue(headers, location.name), location.prefix);
 }
 
@@ -49,12 +52,12 @@ export function headerValue(headers: NamedValues, name: string, separator = ',')
 }
 
 /** Leaves the other parameters as they were sent. */
-export function withoutParameter(path: string, name: string): string {
+export function withoutParameter(path: string, { pattern }: Location): string {
   const start = path.indexOf('?');
   const kept = path
     .slice(start + 1)
     .split('&')
-    .filter((pair) => nameOf(pair) !== name);
+    .filter((pair) => !pattern.test(pair));
   return path.slice(0, start) + (kept.length > 0 ? `?${kept.join('&')}` : '');
 }
 
@@ -67,32 +70,34 @@ function afterPrefix(value: string | undefined, prefix: string): string | undefi
   return TOKEN_START.test(value) ? value.slice(TOKEN_START.lastIndex - 1) : value;
 }
 
-function inQuery(path: string, name: string): string | undefined {
+function inQuery(path: string, pattern: RegExp): string | undefined {
   const start = path.indexOf('?');
-  if (start < 0) return undefined;
-  const pair = path
-    .slice(start + 1)
-    .split('&')
-    .find((one) => nameOf(one) === name);
-  if (pair === undefined) return undefined;
-  return pair.includes('=') ? decoded(pair.slice(pair.indexOf('=') + 1)) : '';
+  const match = start < 0 ? null : pattern.exec(path.slice(start + 1));
+  if (!match) return undefined;
+  const [, value = ''] = match;
+  return value.includes('%') ? percentDecode(value) : value;
 }
 
-function nameOf(pair: string): string {
-  const end = pair.indexOf('=');
-  return decoded(end < 0 ? pair : pair.slice(0, end));
+function inCookies(cookies: string | undefined, pattern: RegExp): string | undefined {
+  const value = cookies === undefined ? undefined : pattern.exec(cookies)?.[1];
+  return value && value.length > 1 && value.startsWith('"') && value.endsWith('"') ? value.slice(1, -1) : value;
 }
 
-function decoded(text: string): string {
-  return text.includes('%') ? percentDecode(text) : text;
+/** Each character of the name may be percent-encoded, so no other name has to be decoded. */
+function parameterPattern(name: string): RegExp {
+  const characters = [...name].map((character) => {
+    const encoded = Buffer.from(character).toString('hex').replace(/../g, '%$&');
+    const inEitherCase = encoded.replace(/[a-f]/g, (digit) => `[${digit}${digit.toUpperCase()}]`);
+    if ('&='.includes(character)) return inEitherCase;
+    return `(?:${inEitherCase}|${literal(character)}${character === '%' ? '(?![\\dA-Fa-f]{2})' : ''})`;
+  });
+  return new RegExp(`(?:^|&)${characters.join('')}(?:=([^&]*)|&|$)`);
 }
 
-function inCookies(cookies: string | undefined, name: string): string | undefined {
-  for (const pair of cookies?.split(';') ?? []) {
-    const equals = pair.indexOf('=');
-    if (equals < 0 || pair.slice(0, equals).replace(/^ +/, '') !== name) continue;
-    const value = pair.slice(equals + 1);
-    return value.length > 1 && value.startsWith('"') && value.endsWith('"') ? value.slice(1, -1) : value;
-  }
-  return undefined;
+function cookiePattern(name: string): RegExp {
+  return new RegExp(`(?:^|;) *${literal(name)}=([^;]*)`);
+}
+
+function literal(text: string): string {
+  return text.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&');
 }

@@ -5,7 +5,7 @@ export type Authentication = Accepted | Rejected;
 /** A call that may go on to authorization, once these changes are made to it. */
 export interface Accepted {
   readonly ok: true;
-  /** Deeply frozen, and the same object on each call with that token. */
+  /** Deeply frozen, as calls with the same token share it. */
   readonly claims: Claims | undefined;
   /** Headers that held a token, and every output header. */
   readonly removeHeaders: readonly string[];
@@ -45,6 +45,7 @@ export const REJECTIONS = {
   noUsableKey: rejection("Jwks doesn't have any valid public key"),
   noMatchingKey: rejection("Jwks doesn't have key to match kid or alg from Jwt"),
   signature: rejection('Jwt verification fails'),
+  tooManyKeys: rejection('Jwt verification fails'),
   ed25519Length: rejection('Jwt ED25519 signature is wrong length'),
 } as const;
 

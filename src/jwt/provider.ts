@@ -11,11 +11,12 @@ export class Provider {
   readonly verifier: TokenVerifier;
   readonly locations: readonly Location[];
   readonly outputNames: readonly string[];
-  readonly #outputs = new WeakMap<Token, readonly Header[]>();
+  /** Stands for this provider in cached tokens, which must not keep an old policy alive. */
+  readonly #id = Symbol();
 
   constructor(
     readonly config: JwtProvider,
-    store: KeyStore,
+    private readonly store: KeyStore,
   ) {
     this.locations = locationsOf([config]);
     this.outputNames = outputNamesOf(config);
@@ -24,8 +25,10 @@ export class Provider {
 
   /** Worked out once for as long as the token is cached. */
   outputsOf(token: Token): readonly Header[] {
-    const headers = this.#outputs.get(token) ?? outputHeadersOf(this.config, token);
-    this.#outputs.set(token, headers);
+    if (token.outputs?.provider === this.#id) return token.outputs.headers;
+    const headers = outputHeadersOf(this.config, token);
+    token.outputs = { provider: this.#id, headers };
+    this.store.tokens.resize(token);
     return headers;
   }
 }

@@ -4,7 +4,8 @@ import type { Claims } from '../rules/request.js';
 import type { KeySource } from './key-source.js';
 import type { KeyLease, KeyStore } from './key-store.js';
 import { REJECTIONS, type Rejected } from './outcome.js';
-import { comparableAudience, parseToken, type Token } from './token.js';
+import { type CheckBudget, MAX_SIGNATURE_CHECKS } from './signature.js';
+import { canonicalSpelling, comparableAudience, parseToken, type Token } from './token.js';
 
 export type TokenRules = Pick<JwtProvider, 'issuer' | 'audiences' | 'keys' | 'clockSkewSeconds'>;
 
@@ -23,18 +24,25 @@ export interface Evidence {
   readonly text: string;
   readonly token: Token | Rejected;
   readonly cachedSigner: string | undefined;
+  /** Shared by all the tokens of the call. */
+  readonly budget: CheckBudget;
   signers: Map<KeySource, string | Rejected> | undefined;
 }
 
-export function examine(text: string, store: KeyStore): Evidence {
-  const cached = store.recall(text);
-  return { text, token: cached?.token ?? parseToken(text), cachedSigner: cached?.signer, signers: undefined };
+export function examine(
+  text: string,
+  { tokens }: KeyStore,
+  budget: CheckBudget = { checksLeft: MAX_SIGNATURE_CHECKS },
+): Evidence {
+  const cached = tokens.recall(text) ?? tokens.recall(canonicalSpelling(text) ?? '');
+  return { text, token: cached?.token ?? parseToken(text), cachedSigner: cached?.signer, budget, signers: undefined };
 }
 
 /** Checks tokens by one issuer's rules, in Envoy's order: form, issuer, time, audience, keys, signature. */
 export class TokenVerifier {
   readonly #lease: KeyLease;
   readonly #audiences: readonly string[];
+  #hasWarnedOfLimit = false;
 
   constructor(
     private readonly rules: TokenRules,
@@ -82,13 +90,21 @@ export class TokenVerifier {
 
   async #checkSignature(token: Token, evidence: Evidence): Promise<void> {
     const keys = this.#lease.source;
-    const signer = await keys.signerOf(token).catch((cause) => {
+    const signer = await keys.signerOf(token, evidence.budget).catch((cause) => {
       const message = `cannot check signatures: ${messageOf(cause)}`;
       this.store.report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', message, { cause }));
       return REJECTIONS.signature;
     });
-    if (typeof signer === 'string') this.store.remember({ token, signer });
+    if (typeof signer === 'string') this.store.tokens.remember({ token, signer });
+    if (signer === REJECTIONS.tooManyKeys) this.#warnOfLimit();
     evidence.signers ??= new Map();
     evidence.signers.set(keys, signer);
+  }
+
+  #warnOfLimit(): void {
+    if (this.#hasWarnedOfLimit) return;
+    this.#hasWarnedOfLimit = true;
+    const limit = `a token was refused at the limit of ${MAX_SIGNATURE_CHECKS} signature checks for one call`;
+    this.store.warn(this.rules.issuer, `${limit}; with this many keys, tokens and keys need a "kid"`);
   }
 }

@@ -1,28 +1,56 @@
 import type { Claims } from '../rules/request.js';
-import { type Rejected, rejection } from './outcome.js';
+import { bytesOfJson } from './footprint.js';
+import { type Header, type Rejected, rejection } from './outcome.js';
 
 /** A well-formed token. Nothing in it is verified. */
-export interface Token {
-  readonly ok: true;
-  readonly text: string;
+export class Token {
+  readonly ok = true;
   readonly encodedHeader: string;
   readonly encodedPayload: string;
   readonly encodedSignature: string;
-  readonly algorithm: string;
-  /** Empty when absent, as is `issuer`. */
-  readonly keyId: string;
+  /** Empty when absent, as is `keyId`. */
   readonly issuer: string;
   /** As {@link comparableAudience} gives them. */
   readonly audiences: readonly string[];
   /** Whole seconds; 0 when absent, as is `expiry`. */
   readonly notBefore: number;
   readonly expiry: number;
-  readonly claims: Claims;
+  /** The most memory that `claims` takes. */
+  readonly claimBytes: number;
+  /** The headers that the last provider to accept it made of it. */
+  outputs: { readonly provider: symbol; readonly headers: readonly Header[] } | undefined;
+  #claims: Claims | undefined;
+
+  /** `text` is the canonical spelling. */
+  constructor(
+    readonly text: string,
+    readonly algorithm: string,
+    readonly keyId: string,
+    claims: Claims,
+  ) {
+    [this.encodedHeader = '', this.encodedPayload = '', this.encodedSignature = ''] = text.split('.');
+    const { iss = '', aud = [], nbf = 0, exp = 0 } = claims as RegisteredClaims;
+    this.issuer = iss;
+    this.audiences = [aud].flat().map(comparableAudience);
+    this.notBefore = Math.floor(nbf);
+    this.expiry = Math.floor(exp);
+    this.claimBytes = bytesOfJson(claims);
+    this.#claims = this.claimBytes <= MAX_UNVERIFIED_CLAIM_BYTES ? claims : undefined;
+  }
+
+  get claims(): Claims {
+    this.#claims ??= decodeObject(this.encodedPayload) as Claims;
+    return this.#claims;
+  }
 }
 
+/** Anyone can make many calls wait for a signature check. Larger claims are dropped until it passes, and parsed again. */
+const MAX_UNVERIFIED_CLAIM_BYTES = 16 * 1024;
 const MAX_TOKEN_LENGTH = 64 * 1024;
 const MAX_DEPTH = 100;
 const ALGORITHM = /^(?:(?:RS|PS|ES|HS)(?:256|384|512)|EdDSA)$/;
+/** Envoy skips empty sections. */
+const SECTIONS = /^\.*([^.]+)\.+([^.]+)\.+([^.]+)\.*$/;
 const BASE64URL = /^[\w-]*(={0,2})$/;
 const JSON_STRING = /"[^"\\]*(?:\\.[^"\\]*)*"/g;
 const BAD_FORM = rejection('Jwt is not in the form of Header.Payload.Signature with two dots and 3 sections');
@@ -30,11 +58,9 @@ const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
 /** Makes Envoy's checks in Envoy's order, since the first fault decides the message. */
 export function parseToken(found: string): Token | Rejected {
-  if (found.length > MAX_TOKEN_LENGTH) return BAD_FORM;
-  // A copy: a slice would keep its whole header alive in the cache.
-  const text = Buffer.from(found).toString();
-  const [encodedHeader, encodedPayload, signature, extra] = text.split('.').filter(Boolean);
-  if (!encodedHeader || !encodedPayload || !signature || extra) return BAD_FORM;
+  const sections = sectionsOf(found);
+  if (!sections) return BAD_FORM;
+  const [encodedHeader, encodedPayload] = sections;
 
   if (!isBase64url(encodedHeader)) return rejection('Jwt header is an invalid Base64url encoded');
   const header = decodeObject(encodedHeader);
@@ -51,25 +77,34 @@ export function parseToken(found: string): Token | Rejected {
     const fault = claims[name] === undefined ? undefined : faultOf(claims[name]);
     if (fault) return rejection(`Jwt payload [${name}] field is not ${fault}`);
   }
-  // Envoy's decoder skips blanks.
-  const encodedSignature = signature.replace(/[ \t]/g, '');
-  if (!isBase64url(encodedSignature)) return rejection('Jwt signature is an invalid Base64url encoded');
+  const text = joinCanonically(sections);
+  if (!text) return rejection('Jwt signature is an invalid Base64url encoded');
+  // A copy: slices would keep the whole header or path alive in the cache.
+  return new Token(Buffer.from(text, 'latin1').toString('latin1'), algorithm, keyId, claims);
+}
 
-  const { iss = '', aud = [], nbf = 0, exp = 0 } = claims as RegisteredClaims;
-  return {
-    ok: true,
-    text,
-    encodedHeader,
-    encodedPayload,
-    encodedSignature,
-    algorithm,
-    keyId,
-    issuer: iss,
-    audiences: [aud].flat().map(comparableAudience),
-    notBefore: Math.floor(nbf),
-    expiry: Math.floor(exp),
-    claims,
-  };
+/**
+ * The signature covers neither the dots nor its own spelling, so whoever holds one token can write it in countless ways.
+ * This is the one that they share, or undefined for text that is no token.
+ */
+export function canonicalSpelling(found: string): string | undefined {
+  const sections = sectionsOf(found);
+  return sections && joinCanonically(sections);
+}
+
+type Sections = readonly [header: string, payload: string, signature: string];
+
+function sectionsOf(found: string): Sections | undefined {
+  if (found.length > MAX_TOKEN_LENGTH) return undefined;
+  const [, header, payload, signature] = SECTIONS.exec(found) ?? [];
+  return header && payload && signature ? [header, payload, signature] : undefined;
+}
+
+function joinCanonically([header, payload, signature]: Sections): string | undefined {
+  // Envoy's decoder skips blanks.
+  const encoded = signature.replace(/[ \t]+/g, '');
+  if (!isBase64url(encoded)) return undefined;
+  return `${header}.${payload}.${Buffer.from(encoded, 'base64url').toString('base64url')}`;
 }
 
 /** Envoy compares audiences without their scheme and trailing slash. */

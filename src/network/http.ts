@@ -1,7 +1,7 @@
 import { lookup as dnsLookup } from 'node:dns';
 import { type Agent, request as httpRequest, type IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
 import { request as httpsRequest } from 'node:https';
-import type { ConnectionOptions } from 'node:tls';
+import { type ConnectionOptions, checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { refuseLinkLocal, withoutLinkLocal } from './http-link-local.js';
 
@@ -23,6 +23,18 @@ export interface FetchOptions extends HttpOptions {
   readonly maxBytes?: number | undefined;
   /** How many to follow. `headers` go to each hop, so leave it at 0 when they hold a secret. */
   readonly redirects?: number | undefined;
+  readonly route?: Router | undefined;
+}
+
+/** Says how to reach each URL, those of redirects too. It throws to refuse one. */
+export type Router = (url: URL, signal: AbortSignal) => Promise<Route>;
+
+/** The URL still gives the host header and the path. */
+export interface Route {
+  /** Where to connect, in place of the URL's host and port. */
+  readonly address?: { readonly host: string; readonly port: number } | undefined;
+  /** With these, even an `http:` URL is fetched over TLS. */
+  readonly tls?: ConnectionOptions | undefined;
 }
 
 const DEFAULT_TIMEOUT_MS = 5_000;
@@ -58,7 +70,7 @@ export async function fetchBytes(address: string | URL, options: FetchOptions = 
   options.signal?.addEventListener('abort', cancel);
   try {
     for (let hops = 0; ; hops++) {
-      const response = await send(url, { ...options, signal: stop.signal });
+      const response = await send(url, { ...options, signal: stop.signal }, await options.route?.(url, stop.signal));
       const { location } = response.headers;
       if (hops >= redirects || location === undefined || !REDIRECTS.has(response.statusCode ?? 0)) {
         return await readBody(url, await successful(url, response), maxBytes);
@@ -67,7 +79,7 @@ export async function fetchBytes(address: string | URL, options: FetchOptions = 
       url = redirected(url, location);
     }
   } catch (error) {
-    throw unavailable(url, stop.signal.aborted ? stop.signal.reason : error);
+    throw unavailable(url, stop.signal.aborted && !(error instanceof MeshwardError) ? stop.signal.reason : error);
   } finally {
     clearTimeout(timer);
     options.signal?.removeEventListener('abort', cancel);
@@ -107,16 +119,32 @@ export function describeUrl(url: URL): string {
   return url.origin + url.pathname;
 }
 
-function send(url: URL, options: HttpOptions): Promise<IncomingMessage> {
+/** Without the brackets of an IPv6 address. */
+export function hostOf({ hostname }: URL): string {
+  return hostname.replace(/^\[|\]$/g, '');
+}
+
+function send(url: URL, options: HttpOptions, route: Route = {}): Promise<IncomingMessage> {
   return new Promise((resolve, reject) => {
+    const isHttps = url.protocol === 'https:';
+    const usesTls = isHttps || route.tls !== undefined;
+    const { host, port } = route.address ?? { host: hostOf(url), port: Number(url.port || (isHttps ? 443 : 80)) };
     // Node does not look up a host that is already an address.
-    if (options.refuseLinkLocal) refuseLinkLocal(url.hostname);
-    const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, {
+    if (options.refuseLinkLocal) refuseLinkLocal(host);
+    const request = (usesTls ? httpsRequest : httpRequest)(url, {
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
       rejectUnauthorized: true,
+      // Left alone, Node would check the certificate against the route's address when the URL's host is an address.
+      ...(route.address && {
+        checkServerIdentity: (_: string, peer: PeerCertificate) => checkServerIdentity(hostOf(url), peer),
+      }),
       ...options.tls,
+      ...route.tls,
+      protocol: usesTls ? 'https:' : 'http:',
+      hostname: host,
+      port,
       method: options.method ?? 'GET',
-      headers: options.headers,
+      headers: { host: url.host, ...options.headers },
       signal: options.signal,
       agent: options.agent ?? false,
       lookup: options.refuseLinkLocal ? withoutLinkLocal(dnsLookup) : undefined,

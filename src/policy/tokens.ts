@@ -1,5 +1,6 @@
 // What RequestAuthentication and Envoy's jwt_authn filter have in common.
 import { foldAscii } from '../rules/bytes.js';
+import { isCertificateMap, parseKeySetText } from '../rules/key-set-text.js';
 import type { SpaceDelimitedClaim } from '../rules/tree.js';
 import type { Field } from './field.js';
 import { quote } from './nearest.js';
@@ -27,6 +28,7 @@ export function spaceDelimitedClaims(issuers: readonly IssuerClaims[]): SpaceDel
   return [...shared.map((claim) => ({ claim })), ...own.values()];
 }
 
+const NOT_JSON = 'the key set is not valid JSON';
 const MEMBERS_OF_KEY: ReadonlyMap<unknown, readonly string[]> = new Map([
   ['RSA', ['n', 'e']],
   ['EC', ['crv', 'x', 'y']],
@@ -34,9 +36,15 @@ const MEMBERS_OF_KEY: ReadonlyMap<unknown, readonly string[]> = new Map([
   ['oct', ['k']],
 ]);
 
-/** Istio refuses a set that has an incomplete key, where Envoy passes over the key. */
+/** Istio refuses a set that is not strict JSON or has an incomplete key, where Envoy passes over the key. */
 export function checkCompleteJwks(field: Field): string {
-  const { keys } = JSON.parse(checkJwks(field, field.text)) as { keys: (Record<string, unknown> | null)[] };
+  let set: unknown;
+  try {
+    set = JSON.parse(field.text);
+  } catch {
+    field.fail(NOT_JSON);
+  }
+  const keys = jwksIn(field, set);
   for (const [place, key] of keys.entries()) {
     const members = ['kty', ...(MEMBERS_OF_KEY.get(key?.kty) ?? [])];
     const missing = members.find((member) => typeof key?.[member] !== 'string');
@@ -45,16 +53,21 @@ export function checkCompleteJwks(field: Field): string {
   return field.text;
 }
 
-/** The text may hold a secret, so no message quotes it. */
+/** Takes what Envoy takes. Empty text, which istiod sends for an issuer's empty reply, verifies no token. */
 export function checkJwks(field: Field, text: string): string {
-  let keys: unknown;
-  try {
-    keys = JSON.parse(text)?.keys;
-  } catch {
-    field.fail('the key set is not valid JSON');
-  }
-  if (Array.isArray(keys) && keys.some((key) => typeof key?.kty === 'string')) return text;
-  return field.fail('expected a key set: {"keys": [...]} with at least one key that has a "kty"');
+  if (text === '') return '{"keys":[]}';
+  jwksIn(field, parseKeySetText(text) ?? field.fail(NOT_JSON));
+  return text;
+}
+
+/** A map of certificates has none. The set may hold a secret, so no message quotes it. */
+function jwksIn(field: Field, set: unknown): (Record<string, unknown> | null)[] {
+  if (isCertificateMap(set)) return [];
+  const keys = (set as { keys?: unknown } | null)?.keys;
+  if (Array.isArray(keys) && keys.some((key) => typeof key?.kty === 'string')) return keys;
+  return field.fail(
+    'expected a key set: {"keys": [...]} with a key that has a "kty", or a map from key ID to certificate',
+  );
 }
 
 export function jwksUri(field: Field): string {

@@ -51,7 +51,7 @@ test("a cached token's signature does not vouch for another payload", async (t) 
   assert.equal(await verdictOf(good), true);
   const spliced = good.split('.').with(1, wanted.split('.')[1]).join('.');
   assert.equal(await verdictOf(spliced), 'Jwt verification fails');
-  assert.equal(store.recall(good).token.claims.sub, 'u1');
+  assert.equal(store.tokens.recall(good).token.claims.sub, 'u1');
 });
 
 test('the cache holds only the newest good tokens', async (t) => {
@@ -60,7 +60,7 @@ test('the cache holds only the newest good tokens', async (t) => {
   const tokens = [...good, await other.sign({}, { kid: issuer.jwk.kid })];
   for (const token of tokens) await verdictOf(token);
   assert.deepEqual(
-    tokens.map((token) => store.recall(token) !== undefined),
+    tokens.map((token) => store.tokens.recall(token) !== undefined),
     [false, true, true, false],
   );
 });

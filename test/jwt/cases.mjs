@@ -1,6 +1,7 @@
 // Calls with tokens, and what Envoy 1.40 makes of each. `differs` marks where we answer otherwise on purpose.
 import { createHmac, createPublicKey, generateKeyPairSync, sign } from 'node:crypto';
 import { istioJwt, jwtProvider, makeIssuer, nowSeconds } from '../support/tokens.mjs';
+import { KEY_SPELLINGS } from './key-spellings.mjs';
 
 const a = await makeIssuer({ issuer: 'https://a.example', alg: 'RS256', kid: 'a' });
 const b = await makeIssuer({ issuer: 'https://b.example', kid: 'b' });
@@ -106,6 +107,7 @@ const keys = [
   ['two with one kid', withKeys(forger.jwk, a.jwk), bearer(good), U1],
   ['beside unusable ones', withKeys({ kty: 'x' }, { kty: 'RSA' }, 7, null, a.jwk), bearer(good), U1],
   ['EC without crv', withKeys({ ...b.jwk, crv: undefined }), bearer(await b.sign({ iss: a.issuer })), U1],
+  ...KEY_SPELLINGS.map(([name, jwks, token]) => [name, istioJwt(jwtProvider({ issuer: '', jwks })), bearer(token), U1]),
   ['RSA 1024', ...rsaCase(1024), { ...FAILS, differs: true }],
   ['unknown critical header', ...rsaCase(2048, { crit: ['x'], x: 1 }), { ...FAILS, differs: true }],
 ].map(([name, ...rest]) => [`keys: ${name}`, ...rest]);

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { serve } from '../support/serve.mjs';
 import { makeIssuer, serveKeys } from '../support/tokens.mjs';
 import { eventually } from '../support/wait.mjs';
+import { PLACEHOLDERS } from './placeholders.mjs';
 import { keySet, NO_KEY, remote, verifierIn, verifying } from './verifying.mjs';
 
 const [old, next] = await Promise.all([makeIssuer(), makeIssuer()]);
@@ -58,6 +59,11 @@ for (const [name, jwks, refusal] of [
   ['removed', next.jwks, NO_KEY],
   ['replaced under its kid', keySet({ ...next.jwk, kid: old.jwk.kid }), 'Jwt verification fails'],
   ['the last, and removed', keySet(), "Jwks doesn't have any valid public key"],
+  [
+    'the last for signatures, and removed',
+    keySet({ ...next.jwk, use: 'enc', alg: 'ECDH-ES' }),
+    "Jwks doesn't have any valid public key",
+  ],
 ]) {
   test(`a cached token stops working when its key is ${name}`, async (t) => {
     const { endpoint, verifier, verdictOf } = await start(t, QUICK);
@@ -73,6 +79,14 @@ for (const [name, change, cause] of [
   ['an error page', { jwks: '<html>' }, /is not JSON/],
   ['an empty reply', { jwks: '' }, /is empty/],
   ['another JSON document', { jwks: '{"error":"busy"}' }, /has no "keys" list/],
+  ['a key without a coordinate', { jwks: keySet({ ...next.jwk, y: undefined }) }, /no key that can verify/],
+  ['a key off its curve', { jwks: keySet({ ...next.jwk, y: next.jwk.x }) }, /no key that can verify/],
+  ['a key of an unknown type', { jwks: keySet({ ...next.jwk, kty: 'ec' }) }, /no key that can verify/],
+  ['a key with a misspelt alg', { jwks: keySet({ ...next.jwk, alg: 'RSA256' }) }, /no key that can verify/],
+  ['entries that are no keys', { jwks: keySet(null, 7, {}) }, /no key that can verify/],
+  ['a certificate that is cut short', { jwks: '{"a":"-----BEGIN CERTIFICATE-----\\nMII"}' }, /no key that can verify/],
+  ['a modulus that is cut short', { jwks: keySet({ kty: 'RSA', e: 'AQAB', n: '_'.repeat(200) }) }, /no key that can/],
+  ["istiod's placeholder", { jwks: keySet(PLACEHOLDERS[0]) }, /placeholder/],
   ['a reply over the limit', { jwks: next.jwks + ' '.repeat(2 ** 20) }, /over 1048576 bytes/],
 ]) {
   test(`the last keys serve through ${name}, which is reported once`, async (t) => {
@@ -85,12 +99,17 @@ for (const [name, change, cause] of [
   });
 }
 
-test('keys are dropped once an outage has lasted too long', async (t) => {
-  const { endpoint, verdictOf } = await start(t, { ...QUICK, staleMs: 50 });
-  assert.equal(await verdictOf(oldToken), true);
-  endpoint.status = 500;
-  await eventually(async () => (await verdictOf(oldToken)) === FETCH_FAILED);
-});
+for (const [name, change] of [
+  ['an outage', { status: 500 }],
+  ['a malformed set', { jwks: keySet({}) }],
+]) {
+  test(`keys are dropped once ${name} has lasted too long`, async (t) => {
+    const { endpoint, verdictOf } = await start(t, { ...QUICK, staleMs: 50 });
+    assert.equal(await verdictOf(oldToken), true);
+    Object.assign(endpoint, change);
+    await eventually(async () => (await verdictOf(oldToken)) !== true);
+  });
+}
 
 test('a failed first fetch is retried without any call', async (t) => {
   const endpoint = Object.assign(await serveKeys(t, old), { status: 500 });

@@ -4,7 +4,7 @@ import { TokenVerifier } from '#dist/jwt/token-verifier';
 /** A verifier of any issuer's tokens. `verdictOf` gives true, or the refusal's message. */
 export function verifying(t, keys, options) {
   const errors = [];
-  const store = new KeyStore({ onError: (error) => errors.push(error), ...options });
+  const store = new KeyStore({ onError: (error) => errors.push(error), onWarning() {}, ...options });
   t.after(() => store.close());
   return { store, errors, ...verifierIn(store, keys) };
 }
