@@ -3,15 +3,14 @@ import { type ClientDuplexStream, connectivityState, status } from '@grpc/grpc-j
 import { MeshwardError, messageOf, printable } from '../errors.js';
 import { Backoff } from '../network/backoff.js';
 import { type ChannelOptions, type GrpcChannel, openChannel } from '../network/grpc-channel.js';
-import { encodeMessage, type ProtoJson } from './proto-json.js';
+import { type Any, Lifetimes, openEnvelopes } from './envelopes.js';
+import { encodeMessage } from './proto-json.js';
 import { messageType, typeNameOf, typeUrlOf } from './protos.js';
+import { ReconnectDelays } from './reconnect-delays.js';
 
 export const ADS_METHOD = '/envoy.service.discovery.v3.AggregatedDiscoveryService/StreamAggregatedResources';
 
-const ENVELOPE = 'envoy.service.discovery.v3.Resource';
 const CONNECT_TIMEOUT_MS = 20_000;
-/** A stream that lasted this long was sound, and its end is routine: istiod ends each after 30 minutes. */
-const SOUND_AFTER_MS = 30_000;
 const MAX_NACK_CHARACTERS = 4096;
 
 export interface DiscoveryOptions {
@@ -19,15 +18,23 @@ export interface DiscoveryOptions {
   /** The gRPC method's path. */
   readonly method: string;
   /** `envoy.config.core.v3.Node` as proto-JSON. It is asked for again for each stream. */
-  node(): ProtoJson | Promise<ProtoJson>;
+  node(): object | Promise<object>;
+  /** For a server that may end one stream when another opens: the cause and the way out, to go with that fault. */
+  readonly evictionAdvice?: string | undefined;
   /** A failed stream, or a refused response. */
   onError(error: Error): void;
   /** The stream works, and no response stands refused. */
   onSound?(): void;
 }
 
-/** Takes the resources of one response, as wire bytes. Throws, or rejects, to NACK them. */
-export type ResourceHandler = (resources: readonly Uint8Array[]) => void | Promise<void>;
+/**
+ * Takes the resources of one response, as wire bytes. Throws, or rejects, to NACK them.
+ * `keeps` tells which of those that are left out are not deleted: the server sent a heartbeat, or only others expired.
+ */
+export type ResourceHandler = (
+  resources: readonly Uint8Array[],
+  keeps: (name: string) => boolean,
+) => void | Promise<void>;
 
 interface Watch {
   names: readonly string[] | 'all';
@@ -35,13 +42,9 @@ interface Watch {
   /** Of the last response that was accepted. It outlives the stream, and the nonce does not. */
   version: string;
   nonce: string;
-  /** Why the last response was refused, if it was. */
-  refusal?: string | undefined;
-}
-
-interface Any {
-  readonly type_url: string;
-  readonly value: Uint8Array;
+  /** Why the last response was refused. It stands, from stream to stream, until one is accepted. */
+  refusal?: MeshwardError | undefined;
+  readonly lifetimes: Lifetimes;
 }
 
 interface Response {
@@ -51,65 +54,107 @@ interface Response {
   readonly nonce: string;
 }
 
+/** One stream, from before it connects. */
+interface Attempt {
+  open?: { readonly call: ClientDuplexStream<Uint8Array, Response>; readonly node: object } | undefined;
+  answered?: boolean;
+  /** We ended it, so what it still brings is dropped. */
+  abandoned?: boolean;
+}
+
 /** A state-of-the-world xDS stream that reconnects until closed. Responses are handled one at a time, in order. */
 export class DiscoveryStream {
   readonly #watches = new Map<string, Watch>();
   readonly #closing = new AbortController();
   readonly #repeatedNacks = new Backoff(100, 2000);
-  #open: { readonly call: ClientDuplexStream<Uint8Array, Response>; readonly node: ProtoJson } | undefined;
-  #responses = 0;
+  #attempt: Attempt = {};
+  #handling: Promise<unknown> = Promise.resolve();
+  #fault: Error | undefined;
 
   constructor(private readonly options: DiscoveryOptions) {
     void this.#run();
   }
 
+  /** What was last given to `onError`, until it is over. */
+  get fault(): Error | undefined {
+    return this.#fault;
+  }
+
   /** Asks for resources of one type, given by its message's full name, in place of those asked for before. */
   subscribe(typeName: string, names: readonly string[] | 'all', handler: ResourceHandler): void {
-    const watch = this.#watches.get(typeName) ?? { names: [], handler, version: '', nonce: '' };
+    const watch: Watch = this.#watches.get(typeName) ?? {
+      names: [],
+      handler,
+      version: '',
+      nonce: '',
+      lifetimes: new Lifetimes((name) => void this.#inTurn(() => this.#expire(typeName, watch, name))),
+    };
     const changed = JSON.stringify(watch.names) !== JSON.stringify(names);
     this.#watches.set(typeName, Object.assign(watch, { names, handler }));
+    if (names.length === 0) watch.refusal = undefined;
     if (changed) this.#request(typeName, watch);
+  }
+
+  /** The types whose last response stands refused. */
+  refusedTypes(): string[] {
+    return [...this.#watches].flatMap(([typeName, { refusal }]) => (refusal ? [typeName] : []));
+  }
+
+  /** Opens a new stream in place of the current one, with no fault, and asks for everything afresh. */
+  restart(): void {
+    for (const watch of this.#watches.values()) watch.version = '';
+    this.#abandon();
   }
 
   /** Ends the stream. No handler is called after this, nor is `onError`. */
   close(): void {
     this.#closing.abort();
-    this.#open?.call.cancel();
+    for (const { lifetimes } of this.#watches.values()) lifetimes.close();
+    this.#abandon();
+  }
+
+  #abandon(): void {
+    this.#attempt.abandoned = true;
+    this.#attempt.open?.call.cancel();
   }
 
   async #run(): Promise<void> {
-    const unreachable = new Backoff();
-    // A server that answers and then hangs up is there, so it is tried again sooner, though never in a tight loop.
-    const flapping = new Backoff(100, 2000);
+    const { channel, evictionAdvice } = this.options;
+    const delays = new ReconnectDelays();
     while (!this.#closing.signal.aborted) {
+      const attempt: Attempt = {};
+      this.#attempt = attempt;
       const startedAt = Date.now();
-      const responses = this.#responses;
-      const reason = await this.#stream().then(() => 'the server ended the stream', messageOf);
-      const answered = this.#responses > responses;
-      const sound = Date.now() - startedAt >= SOUND_AFTER_MS;
-      if (answered || sound) unreachable.reset();
-      if (sound) flapping.reset();
-      if (!(answered && sound)) {
-        const message = printable(`${this.options.channel.address}: ${reason}`);
-        this.#report(new MeshwardError('ERR_SOURCE_UNAVAILABLE', message));
+      const failure = await this.#stream(attempt).then(() => undefined, messageOf);
+      const evicted = failure === undefined && evictionAdvice !== undefined && !attempt.abandoned;
+      const ended = { lifetimeMs: Date.now() - startedAt, answered: attempt.answered === true, evicted };
+      const { delayMs, isRoutine } = delays.after(ended);
+      if (attempt.abandoned) continue;
+      if (!isRoutine) {
+        const reason = failure ?? `the server ended the stream${evicted ? `. ${evictionAdvice}` : ''}`;
+        const [refusal] = this.#refusals();
+        const standing = refusal ? `; and its last update stands refused: ${refusal.message}` : '';
+        this.#report(
+          new MeshwardError('ERR_SOURCE_UNAVAILABLE', printable(`${channel.address}: ${reason}${standing}`)),
+        );
       }
-      await this.#pause(answered ? flapping : unreachable);
+      await this.#pause(delayMs);
     }
   }
 
-  async #stream(): Promise<void> {
+  async #stream(attempt: Attempt): Promise<void> {
     const node = await this.options.node();
     const channel = await openChannel(this.options.channel);
     try {
-      if (!this.#closing.signal.aborted) await this.#converse(channel, node);
+      if (!attempt.abandoned) await this.#converse(attempt, channel, node);
     } finally {
-      this.#open?.call.cancel();
-      this.#open = undefined;
+      attempt.open?.call.cancel();
+      attempt.open = undefined;
       channel.client.close();
     }
   }
 
-  async #converse({ client, metadata }: GrpcChannel, node: ProtoJson): Promise<void> {
+  async #converse(attempt: Attempt, { client, metadata }: GrpcChannel, node: object): Promise<void> {
     const responseType = messageType('envoy.service.discovery.v3.DiscoveryResponse');
     const call = client.makeBidiStreamRequest(
       this.options.method,
@@ -119,91 +164,126 @@ export class DiscoveryStream {
     );
     // The loop below sees the error too; this takes the one that cancelling raises after the loop has gone.
     call.on('error', () => {});
-    this.#open = { call, node };
+    attempt.open = { call, node };
     for (const [typeName, watch] of this.#watches) {
       watch.nonce = '';
-      watch.refusal = undefined;
+      // A server that has gone back to our version would not say so, and the refusal would stand for ever.
+      if (watch.refusal) watch.version = '';
       if (watch.names.length > 0) this.#request(typeName, watch);
     }
     // Silence alone is no fault, as a server need not repeat a version that we have.
     const timeout = setTimeout(() => {
       const state = client.getChannel().getConnectivityState(false);
-      if (state === connectivityState.READY) this.#reportSound();
+      if (state === connectivityState.READY) this.#reportState();
       if (state !== connectivityState.CONNECTING) return;
       call.destroy(new Error(`no connection within ${CONNECT_TIMEOUT_MS / 1000} s`));
     }, CONNECT_TIMEOUT_MS);
     try {
       for await (const response of call) {
-        if (this.#closing.signal.aborted) return;
-        this.#responses++;
-        await this.#handle(response);
+        attempt.answered = true;
+        await this.#inTurn(() => this.#handle(attempt, response));
+        if (attempt.abandoned) return;
       }
     } finally {
       clearTimeout(timeout);
     }
   }
 
-  async #handle({ typeUrl, nonce, versionInfo, resources }: Response): Promise<void> {
-    const typeName = typeNameOf(typeUrl);
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.#handling.then(work);
+    this.#handling = done.catch(() => {});
+    return done;
+  }
+
+  async #handle(attempt: Attempt, response: Response): Promise<void> {
+    const typeName = typeNameOf(response.typeUrl);
     const watch = this.#watches.get(typeName);
-    if (!watch) return;
+    if (!watch || attempt.abandoned) return;
     if (watch.names.length === 0) {
       // An ACK without names could pass for a request for everything. The next request still needs the nonce.
-      watch.nonce = nonce;
+      watch.nonce = response.nonce;
       return;
     }
     try {
-      await watch.handler(resources.map((resource) => unpack(resource, typeName)));
-      watch.version = versionInfo;
-      watch.refusal = undefined;
+      const contents = openEnvelopes(response.resources, typeName);
+      const { resources, heartbeats } = contents;
+      // Heartbeats alone are no update: they delete nothing, and mend nothing that was refused.
+      if (resources.length > 0 || heartbeats.size === 0) {
+        await watch.handler(resources, (name) => heartbeats.has(name));
+        if (attempt.abandoned) return;
+        watch.version = response.versionInfo;
+        watch.refusal = undefined;
+      }
+      watch.lifetimes.renew(contents);
     } catch (error) {
-      const refusal = messageOf(error)
-        .slice(0, MAX_NACK_CHARACTERS)
-        .replace(/\p{Surrogate}/gu, '');
+      if (attempt.abandoned) return;
+      const refusal = error instanceof MeshwardError ? error : new MeshwardError('ERR_POLICY_INVALID', reasonOf(error));
       // Some servers answer a NACK by sending the same again at once.
-      if (refusal === watch.refusal) await this.#pause(this.#repeatedNacks);
+      if (refusal.message === watch.refusal?.message) await this.#pause(this.#repeatedNacks.next());
       else {
         this.#repeatedNacks.reset();
-        this.#report(error instanceof MeshwardError ? error : new MeshwardError('ERR_POLICY_INVALID', refusal));
+        watch.refusal = refusal;
+        this.#report(refusal);
       }
-      watch.refusal = refusal;
     }
-    watch.nonce = nonce;
+    watch.nonce = response.nonce;
     this.#request(typeName, watch, watch.refusal);
-    this.#reportSound();
+    if (!attempt.abandoned) this.#reportState();
   }
 
-  #request(typeName: string, { names, version, nonce }: Watch, refusal?: string): void {
-    if (!this.#open?.call.writable) return;
-    this.#open.call.write(
+  /** An expiry is a deletion. The server takes us to hold the resource still, unless we forget its version. */
+  async #expire(typeName: string, watch: Watch, name: string): Promise<void> {
+    if (this.#closing.signal.aborted || watch.lifetimes.isRunning(name) || watch.names.length === 0) return;
+    try {
+      await watch.handler([], (other) => other !== name);
+    } catch (error) {
+      this.#report(error instanceof Error ? error : new Error(messageOf(error)));
+    }
+    watch.version = '';
+    this.#request(typeName, watch, watch.refusal);
+  }
+
+  #request(typeName: string, { names, version, nonce }: Watch, refusal?: Error): void {
+    const { open, abandoned } = this.#attempt;
+    if (abandoned || !open?.call.writable) return;
+    open.call.write(
       encodeMessage('envoy.service.discovery.v3.DiscoveryRequest', {
-        node: this.#open.node,
+        node: open.node,
         typeUrl: typeUrlOf(typeName),
         resourceNames: names === 'all' ? [] : names,
         versionInfo: version,
         responseNonce: nonce,
-        errorDetail: refusal === undefined ? null : { code: status.INVALID_ARGUMENT, message: refusal },
+        errorDetail: refusal ? { code: status.INVALID_ARGUMENT, message: reasonOf(refusal) } : null,
       }),
     );
   }
 
-  async #pause(backoff: Backoff): Promise<void> {
-    await sleep(backoff.next(), undefined, { signal: this.#closing.signal }).catch(() => {});
+  async #pause(delayMs: number): Promise<void> {
+    await sleep(delayMs, undefined, { signal: this.#closing.signal }).catch(() => {});
   }
 
-  #reportSound(): void {
-    const refused = [...this.#watches.values()].some(({ names, refusal }) => names.length > 0 && refusal !== undefined);
-    if (!refused && !this.#closing.signal.aborted) this.options.onSound?.();
+  #refusals(): MeshwardError[] {
+    return [...this.#watches.values()].flatMap(({ refusal }) => refusal ?? []);
+  }
+
+  /** The stream works. A refusal that a later fault has covered up is reported again. */
+  #reportState(): void {
+    const refusals = this.#refusals();
+    if (this.#closing.signal.aborted || refusals.some((refusal) => refusal === this.#fault)) return;
+    this.#fault = undefined;
+    if (refusals[0]) this.#report(refusals[0]);
+    else this.options.onSound?.();
   }
 
   #report(error: Error): void {
+    this.#fault = error;
     if (!this.#closing.signal.aborted) this.options.onError(error);
   }
 }
 
-function unpack(resource: Any, typeName: string): Uint8Array {
-  const isWrapped = typeNameOf(resource.type_url) === ENVELOPE;
-  const inner = isWrapped ? (messageType(ENVELOPE).decode(resource.value) as { resource?: Any }).resource : resource;
-  if (inner && typeNameOf(inner.type_url) === typeName) return Buffer.isBuffer(inner.value) ? inner.value : Buffer.of();
-  throw new Error(printable(`a response for ${typeName} holds ${inner?.type_url || 'an empty resource'}`));
+/** What a NACK says. */
+function reasonOf(error: unknown): string {
+  return messageOf(error)
+    .slice(0, MAX_NACK_CHARACTERS)
+    .replace(/\p{Surrogate}/gu, '');
 }

@@ -6,6 +6,7 @@ import { upstream } from '../support/envoy-protos.mjs';
 
 /** Newer than the definitions that npm has. The interop suite holds them, and Istio's and SPIFFE's, against Go's. */
 const NEWER = [
+  'envoy.config.cluster.v3.Cluster.transportSocketMatcher',
   'envoy.config.listener.v3.Listener.fcdsConfig',
   'envoy.config.rbac.v3.Permission.sourcedMetadata',
   'envoy.config.rbac.v3.Principal.sourcedMetadata',
@@ -16,7 +17,9 @@ const NEWER = [
   'envoy.config.route.v3.RouteConfiguration.vhostHeader',
   'envoy.config.route.v3.VirtualHost.routeSpecifiers',
   'envoy.extensions.filters.http.jwt_authn.v3.JwtAuthentication.statPrefix',
+  'envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager.forwardClientCertMatcher',
   'envoy.extensions.filters.network.rbac.v3.RBAC.delayDeny',
+  'envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext.autoSniSanValidation',
 ];
 
 const fields = [...messageTypes()]

@@ -32,7 +32,14 @@ test('in a pod, the server and the node come from the environment', () => {
   assert.deepEqual(node({}), {
     id: 'sidecar~10.0.1.2~orders-7d9.shop~shop.svc.cluster.local',
     cluster: 'orders-7d9.shop',
-    metadata: { CLUSTER_ID: 'east', NAMESPACE: 'shop', SERVICE_ACCOUNT: 'orders', INSTANCE_IPS: '10.0.1.2', TEAM: 'a' },
+    metadata: {
+      CLUSTER_ID: 'east',
+      ISTIO_VERSION: '1.30.3',
+      NAMESPACE: 'shop',
+      SERVICE_ACCOUNT: 'orders',
+      INSTANCE_IPS: '10.0.1.2',
+      TEAM: 'a',
+    },
     userAgentName: 'meshward',
   });
 });

@@ -29,6 +29,7 @@ export function readExtAuthz(
   routes: readonly Route[],
   network: boolean,
   earlier: readonly RuleGroup[],
+  registered: readonly string[],
 ): ExtAuthz {
   for (const entry of config.entries()) {
     const key = camelCase(entry.name);
@@ -45,12 +46,14 @@ export function readExtAuthz(
       !route.config ||
       !message(routeConfig(route.config, PER_ROUTE), ['@type', 'disabled', 'checkSettings']).disabled?.boolean(),
   );
+  // istiod sends a provider's own name only since 1.30. Before that, its service was all that there was to go by.
+  const names = [provider, serverName(config)].filter((known) => known);
   return {
     gate,
     group: {
       action: 'CUSTOM',
       dryRun: false,
-      provider: provider || serverName(config) || name,
+      provider: names.find((known) => known && registered.includes(known)) ?? names[0] ?? name,
       rules: onlyWhen(anyOf(enabled.map(({ when }) => when)), rules),
     },
   };

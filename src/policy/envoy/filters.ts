@@ -49,18 +49,22 @@ export function isSecurityFilter(typeUrl: string): boolean {
   return (KINDS.get(typeNameOf(typeUrl)) ?? 'router') !== 'router';
 }
 
-/** Lowers filters that are given as proto-JSON objects or as `RoutedFilter`s: network filters, then HTTP filters. */
+/**
+ * Lowers filters that are given as proto-JSON objects or as `RoutedFilter`s: network filters, then HTTP filters.
+ * `providers` holds the names that the application has registered, by which an ext_authz filter's name is chosen.
+ */
 export function lowerEnvoyFilters(
   filters: readonly unknown[],
   pathSteps: PathSteps,
   warn: Warn,
+  providers: readonly string[] = [],
 ): { ruleSet: RuleSet; jwt: JwtAuthentication | undefined } {
   const opened = readEach(filters.entries(), ([place, filter]) => {
     const name = `filters[${place}]`;
     if (!(filter instanceof RoutedFilter)) return open(Field.of(filter, name), EVERY_CALL);
     return open(Field.of(filter.filter, name), routesOf(filter, name));
   });
-  return joinFilters(readChain(opened, onceEach(warn)), pathSteps);
+  return joinFilters(readChain(opened, onceEach(warn), new RuleCounter(), providers), pathSteps);
 }
 
 export function readFilters(filters: readonly Field[], warn: Warn, counter: RuleCounter): Filter[] {
@@ -68,6 +72,7 @@ export function readFilters(filters: readonly Field[], warn: Warn, counter: Rule
     readEach(filters, (filter) => open(filter, EVERY_CALL)),
     warn,
     counter,
+    [],
   );
 }
 
@@ -113,7 +118,7 @@ function open(filter: Field, routes: readonly Route[]): Opened {
   };
 }
 
-function readChain(chain: readonly Opened[], warn: Warn, counter = new RuleCounter()): Filter[] {
+function readChain(chain: readonly Opened[], warn: Warn, counter: RuleCounter, providers: readonly string[]): Filter[] {
   const extra = chain[MAX_FILTERS];
   if (extra) throw limitExceeded(extra.config.diagnostic('the chain is over the limit of 1,000 filters'));
   const [jwt, secondJwt] = chain.filter(({ kind }) => kind === 'jwt');
@@ -144,7 +149,7 @@ function readChain(chain: readonly Opened[], warn: Warn, counter = new RuleCount
         return { network, groups };
       }
       case 'extAuthz': {
-        const { group, gate } = readExtAuthz(name, config, routes, network, layer);
+        const { group, gate } = readExtAuthz(name, config, routes, network, layer, providers);
         return { network, groups: [group], gate };
       }
     }

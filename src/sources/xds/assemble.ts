@@ -1,6 +1,7 @@
 import type { Chain, ChainMatch, Program, SecuritySnapshot } from '../snapshot.js';
 import type { Upstreams } from './cluster-job.js';
 import { digest } from './digest.js';
+import type { KeyClusters } from './key-clusters.js';
 import type { Listeners } from './listener-builder.js';
 
 /** A listener that is asked for, and the address that it serves if it does not serve all. */
@@ -14,6 +15,7 @@ export function assemble(
   bindings: readonly Binding[],
   listeners: Listeners,
   clusters: Upstreams | undefined,
+  keyClusters: KeyClusters,
 ): { readonly snapshot: SecuritySnapshot; readonly digest: string } {
   const chains: Chain[] = [];
   const programs: Program[] = [];
@@ -24,7 +26,7 @@ export function assemble(
     if (!build?.chains) chains.push({ match: { listener: address }, serves: 'close', program: 0 });
     const places = (build?.programs ?? []).map(({ key, program }) => {
       if (keys.includes(key)) return keys.indexOf(key);
-      programs.push(program);
+      programs.push(build ? keyClusters.resolve(program, build.origin) : program);
       return keys.push(key) - 1;
     });
     for (const chain of build?.chains ?? []) {
@@ -32,6 +34,7 @@ export function assemble(
     }
   }
   const upstreams = clusters?.upstreams ?? [];
-  const parts = [JSON.stringify(chains), ...keys, upstreams.length > 0 && clusters ? clusters.digest : ''];
+  const keySets = programs.map(({ jwt }) => jwt?.providers.map((provider) => provider.keys));
+  const parts = [JSON.stringify([chains, keySets]), ...keys, upstreams.length > 0 && clusters ? clusters.digest : ''];
   return { snapshot: { chains, programs, upstreams }, digest: digest(parts) };
 }

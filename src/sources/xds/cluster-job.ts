@@ -3,10 +3,11 @@ import { quote } from '../../policy/nearest.js';
 import { MessageDecoder, resourceName } from '../../xds/proto-json.js';
 import type { Job } from '../job.js';
 import type { Upstream } from '../snapshot.js';
+import { OUTBOUND, sharedTlsOf, socketsOf } from './cluster.js';
 import { digest } from './digest.js';
-import { CLUSTER, type Cluster, type TransportSocket } from './messages.js';
-import { refuse, within } from './refuse.js';
-import { acceptedPeersOf, tlsContextOf } from './tls.js';
+import { CLUSTER, type Cluster } from './messages.js';
+import { within } from './refuse.js';
+import { acceptedPeersOf } from './tls.js';
 
 type Transport = Pick<Upstream, 'mtls' | 'sni' | 'acceptedPeers'>;
 
@@ -15,7 +16,6 @@ export interface Upstreams {
   readonly digest: string;
 }
 
-const OUTBOUND = /^outbound\|(\d{1,5})\|([^|]*)\|([^|]+)$/;
 /** No SPIFFE ID is empty, so no server passes. */
 const UNREACHABLE: Transport = { mtls: 'always', acceptedPeers: [{ kind: 'exact', text: '' }] };
 
@@ -49,25 +49,7 @@ export const job: Job<readonly Uint8Array[], Upstreams> = {
 };
 
 function transportOf(cluster: Cluster): Transport {
-  const contexts = socketsOf(cluster).map((socket) => tlsContextOf(socket, 'UpstreamTlsContext'));
-  const secure = contexts.filter((context) => context !== undefined);
-  const [tls] = secure;
+  const { tls, isOptional } = sharedTlsOf(socketsOf(cluster));
   if (!tls) return { mtls: 'never', acceptedPeers: [] };
-  // Equal messages are one object.
-  if (secure.some((other) => other !== tls)) refuse('its endpoints differ in their TLS settings');
-  return {
-    mtls: secure.length < contexts.length ? 'auto' : 'always',
-    sni: tls.sni,
-    acceptedPeers: acceptedPeersOf(tls),
-  };
-}
-
-/** The sockets that some endpoint could get. Ambient mode's tunnel is left out: we call its workloads directly. */
-function socketsOf({ transportSocket, transportSocketMatches = [] }: Cluster): (TransportSocket | undefined)[] {
-  const sockets: (TransportSocket | undefined)[] = [];
-  for (const { match = {}, transportSocket: socket } of transportSocketMatches) {
-    if (!('tunnel' in match)) sockets.push(socket);
-    if (Object.keys(match).length === 0) return sockets;
-  }
-  return [...sockets, transportSocket];
+  return { mtls: isOptional ? 'auto' : 'always', sni: tls.sni, acceptedPeers: acceptedPeersOf(tls) };
 }

@@ -2,6 +2,7 @@ import { Field } from '../../policy/field.js';
 import { quote } from '../../policy/nearest.js';
 import type { Warn } from '../../policy/problems.js';
 import type { PathSteps } from '../../rules/tree.js';
+import type { ForwardClientCert } from '../snapshot.js';
 import type { ConnectionManager, RouteConfiguration } from './messages.js';
 import type { Reads } from './reads.js';
 import { refuse, refuseFields } from './refuse.js';
@@ -14,6 +15,15 @@ const ESCAPED_SLASHES = {
   UNESCAPE_AND_REDIRECT: 'refuse',
   UNESCAPE_AND_FORWARD: 'decode',
 } as const;
+
+const CLIENT_CERT_MODES = [
+  'SANITIZE',
+  'FORWARD_ONLY',
+  'APPEND_FORWARD',
+  'SANITIZE_SET',
+  'ALWAYS_FORWARD_ONLY',
+] as const;
+const CLIENT_CERT_DETAILS = ['cert', 'chain', 'subject', 'uri', 'dns'] as const;
 
 /** What Envoy does to a request before its filters see it. Plain data. */
 export interface Preparation {
@@ -60,6 +70,17 @@ function pathStepsOf(manager: ConnectionManager, unstated: PathSteps | undefined
   const actions = Object.keys(ESCAPED_SLASHES) as (keyof typeof ESCAPED_SLASHES)[];
   const known = Field.of(action ?? 'KEEP_UNCHANGED', 'pathWithEscapedSlashesAction').oneOf(actions);
   return { escapedSlashes: ESCAPED_SLASHES[known], canonicalize: normalizePath ?? false, mergeSlashes };
+}
+
+/** Envoy's default is `SANITIZE`. With `optional`, a manager that says nothing of the header gives `undefined`. */
+export function forwardClientCertOf(manager: ConnectionManager, optional: boolean): ForwardClientCert | undefined {
+  refuseFields(manager, ['forwardClientCertMatcher']);
+  const { forwardClientCertDetails: mode, setCurrentClientCertDetails: details } = manager;
+  if (optional && !mode && !details) return undefined;
+  return {
+    mode: Field.of(mode ?? 'SANITIZE', 'forwardClientCertDetails').oneOf(CLIENT_CERT_MODES),
+    details: CLIENT_CERT_DETAILS.filter((name) => details?.[name]),
+  };
 }
 
 /** A step that meshward does not take is refused where a rule would see the difference. */

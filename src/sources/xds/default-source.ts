@@ -44,6 +44,10 @@ function onceWritten(file: string, source: () => PolicySource): PolicySource {
           if (!inner) throw unwritten();
           await inner.cover?.(address);
         },
+        workloadChanged() {
+          if (inner) inner.workloadChanged?.();
+          else subscriber.error(unwritten());
+        },
         async close() {
           await Promise.all([waiting.close(), inner?.close()]);
         },

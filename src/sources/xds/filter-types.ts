@@ -3,13 +3,16 @@ import { quote } from '../../policy/nearest.js';
 import type { Warn } from '../../policy/problems.js';
 import { typeNameOf } from '../../xds/protos.js';
 import type { Filter } from './messages.js';
-import { refuse } from './refuse.js';
+import { refuse, refuseFields } from './refuse.js';
 
 const FILTERS = 'envoy.extensions.filters';
 
 export const CONNECTION_MANAGER = `${FILTERS}.network.http_connection_manager.v3.HttpConnectionManager`;
 export const TCP_PROXY = `${FILTERS}.network.tcp_proxy.v3.TcpProxy`;
+export const JWT_AUTHN = `${FILTERS}.http.jwt_authn.v3.JwtAuthentication`;
 export const TLS_INSPECTOR = `${FILTERS}.listener.tls_inspector.v3.TlsInspector`;
+/** Istio's cluster without endpoints. */
+export const BLACK_HOLE = 'BlackHoleCluster';
 
 /** Filters that neither judge the caller nor change what a policy tests. */
 const HARMLESS: ReadonlySet<string> = new Set([
@@ -54,19 +57,48 @@ export function securityFilters(
   layer: 'listener' | 'network' | 'http',
   { ignoredFilters, warn }: { readonly ignoredFilters: readonly string[]; readonly warn: Warn },
 ): Filter[] {
-  return filters.filter((filter) => {
-    const { name = '', typedConfig, configDiscovery, isOptional } = filter;
+  const unknown: Filter[] = [];
+  const applied = filters.filter((filter) => {
+    const { name = '', typedConfig, isOptional } = filter;
     const type = typeOf(filter);
-    if (HARMLESS.has(type)) return false;
+    const isIgnored = ignoredFilters.some((pattern) => matchesPattern(pattern, name) || matchesPattern(pattern, type));
     if (typedConfig && isSecurityFilter(typedConfig['@type'])) {
       return type.startsWith(`${FILTERS}.${layer}.`) || refuse(`${type} cannot be among the ${layer} filters`);
     }
-    if (ignoredFilters.includes(name) || ignoredFilters.includes(type)) return false;
-    const described = `the ${layer} filter ${quote(name)} (${configDiscovery ? 'by ECDS' : type || 'with no config'})`;
-    if (!isOptional && !NOT_APPLIED.has(type)) {
-      refuse(`${described} is unknown, and could change a verdict; if it cannot, name it in ignoredFilters`);
-    }
-    warn({ message: `${described} is not applied` });
+    if (isIgnored) return false;
+    // The router can run filters of its own, which may judge a call as any other does.
+    if (HARMLESS.has(type)) refuseFields(typedConfig, ['upstreamHttpFilters']);
+    else if (isOptional || NOT_APPLIED.has(type)) warn({ message: `${describe(filter, layer)} is not applied` });
+    else unknown.push(filter);
     return false;
   });
+  const [first] = unknown;
+  if (!first) return applied;
+  // Not cut short as `quote` would, since the names are there to be copied.
+  const names = JSON.stringify([...new Set(unknown.map((filter) => filter.name || typeOf(filter)))]);
+  const others = unknown.length > 1 ? `, as are ${unknown.length - 1} more` : '';
+  return refuse(
+    `${describe(first, layer)} is unknown${others}, and could change a verdict; ` +
+      `if it cannot, pass ignoredFilters: ${names} to xds()`,
+  );
+}
+
+function describe(filter: Filter, layer: string): string {
+  const kind = filter.configDiscovery ? 'by ECDS' : typeOf(filter) || 'with no config';
+  return `the ${layer} filter ${quote(filter.name ?? '')} (${kind})`;
+}
+
+/** `*` stands for any text. */
+function matchesPattern(pattern: string, text: string): boolean {
+  const [head = '', ...middle] = pattern.split('*');
+  const tail = middle.pop();
+  if (tail === undefined) return text === head;
+  if (!text.startsWith(head)) return false;
+  let from = head.length;
+  for (const part of middle) {
+    const place = text.indexOf(part, from);
+    if (place < 0) return false;
+    from = place + part.length;
+  }
+  return text.length - from >= tail.length && text.endsWith(tail);
 }

@@ -2,6 +2,7 @@ import type { Warn } from '../../policy/problems.js';
 import type { Chain, Program } from '../snapshot.js';
 import { JobWorker } from '../worker.js';
 import { job, type ListenerInput } from './listener-job.js';
+import type { Origin } from './origin.js';
 
 /** Wire bytes by name. */
 export type Resources = ReadonlyMap<string, Uint8Array>;
@@ -9,6 +10,7 @@ export type Resources = ReadonlyMap<string, Uint8Array>;
 /** One version of a listener, with the routes that it was built from. */
 export interface Build {
   readonly bytes: Uint8Array;
+  readonly origin: Origin;
   /** Each route configuration that it names, `undefined` for one that has not come. */
   readonly routes: ReadonlyMap<string, Uint8Array | undefined>;
   /** Absent while a route configuration is missing. */
@@ -28,7 +30,7 @@ export type Listeners = ReadonlyMap<string, ListenerState>;
 export class ListenerBuilder {
   readonly #worker = new JobWorker(job);
 
-  constructor(private readonly options: Pick<ListenerInput, 'ignoredFilters' | 'pathSteps'>) {}
+  constructor(private readonly options: Omit<ListenerInput, 'listener' | 'routes' | 'compiled'>) {}
 
   async build(wanted: Resources, routes: Resources, before: Listeners, warn: Warn): Promise<Listeners> {
     const inHand = buildsOf(before).flatMap(({ programs }) => programs);
@@ -37,10 +39,11 @@ export class ListenerBuilder {
       const same = earlier.find((build) => build && isBuiltFrom(build, bytes, routes));
       if (same) return same;
       const input = { ...this.options, listener: bytes, routes, compiled: new Set(compiled.keys()) };
-      const { routeNames, chains, programs } = await this.#worker.run(input, warn);
+      const { origin, routeNames, chains, programs } = await this.#worker.run(input, warn);
       for (const { key, program } of programs) if (program) compiled.set(key, program);
       return {
         bytes,
+        origin,
         routes: new Map(routeNames.map((name) => [name, routes.get(name)])),
         chains,
         programs: programs.map(({ key }) => ({ key, program: compiled.get(key) as Program })),

@@ -7,6 +7,7 @@ import type { Job } from '../job.js';
 import type { Chain, Program } from '../snapshot.js';
 import { chainsOf } from './listener.js';
 import { LISTENER, type Listener, ROUTE_CONFIGURATION, type RouteConfiguration } from './messages.js';
+import { type Origin, originOf } from './origin.js';
 import { ProgramTable } from './programs.js';
 import { within } from './refuse.js';
 
@@ -17,11 +18,14 @@ export interface ListenerInput {
   /** The keys of the programs in hand. */
   readonly compiled: ReadonlySet<string>;
   readonly ignoredFilters: readonly string[];
+  readonly providers: readonly string[];
+  readonly proxyless: boolean;
   /** For a connection manager that says nothing of path normalisation. */
   readonly pathSteps?: PathSteps | undefined;
 }
 
 export interface ListenerOutput {
+  readonly origin: Origin;
   readonly routeNames: readonly string[];
   /** Absent while a route configuration is missing. */
   readonly chains: readonly Chain[] | undefined;
@@ -32,11 +36,15 @@ export interface ListenerOutput {
 /** Decodes one listener, and compiles those of its programs that are new. */
 export const job: Job<ListenerInput, ListenerOutput> = {
   file: __filename,
-  run({ listener, routes, ...context }, warn) {
+  run({ listener: bytes, routes, proxyless, ...context }, warn) {
     const decoder = new MessageDecoder();
+    const place = `listener ${quote(resourceName(bytes))}`;
+    const listener: Listener = within(place, () => decoder.decode(LISTENER, bytes));
+    const origin = originOf(listener);
     const decoded = new Map<string, RouteConfiguration>();
     const table = new ProgramTable({
       ...context,
+      omitsClientCertMode: proxyless || origin.server === 'meshward',
       warn: onceEach(warn),
       routes(name) {
         const bytes = routes.get(name);
@@ -49,15 +57,13 @@ export const job: Job<ListenerInput, ListenerOutput> = {
         return decoded.get(name);
       },
     });
-    const chains = within(`listener ${quote(resourceName(listener))}`, () =>
-      chainsOf(decoder.decode(LISTENER, listener) as Listener, table),
-    );
+    const chains = within(place, () => chainsOf(listener, table));
     const routeNames = [...table.routeNames];
-    if (!routeNames.every((name) => routes.has(name))) return { routeNames, chains: undefined, programs: [] };
+    if (!routeNames.every((name) => routes.has(name))) return { origin, routeNames, chains: undefined, programs: [] };
     const programs = table.entries.map(({ key, lowered }) => ({
       key,
       program: lowered && { bytecode: encodeBytecode(lowered.ruleSet), jwt: lowered.jwt },
     }));
-    return { routeNames, chains, programs };
+    return { origin, routeNames, chains, programs };
   },
 };

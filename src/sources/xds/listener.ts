@@ -3,18 +3,18 @@ import { Field } from '../../policy/field.js';
 import { quote } from '../../policy/nearest.js';
 import type { IpRange } from '../../rules/tree.js';
 import type { Chain, ChainMatch } from '../snapshot.js';
-import { CONNECTION_MANAGER, securityFilters, TCP_PROXY, TLS_INSPECTOR, typeOf } from './filter-types.js';
+import { forwardClientCertOf } from './connection-manager.js';
+import { BLACK_HOLE, CONNECTION_MANAGER, securityFilters, TCP_PROXY, TLS_INSPECTOR, typeOf } from './filter-types.js';
 import type { ConnectionManager, Filter, FilterChain, FilterChainMatch, Listener } from './messages.js';
 import type { ProgramTable } from './programs.js';
 import { refuse, refuseFields, within } from './refuse.js';
-import { acceptedPeersOf, tlsContextOf } from './tls.js';
+import { acceptedPeersOf, minTlsVersionOf, tlsContextOf } from './tls.js';
 
 const TRANSPORTS: Readonly<Record<string, ChainMatch['transport']>> = { tls: 'tls', raw_buffer: 'raw' };
 const PEER_TYPES: Readonly<Record<string, ChainMatch['peerType']>> = {
   SAME_IP_OR_LOOPBACK: 'local',
   EXTERNAL: 'external',
 };
-const TLS_VERSIONS = ['TLS_AUTO', 'TLSv1_0', 'TLSv1_1', 'TLSv1_2', 'TLSv1_3'];
 
 /** A listener's chains, with their programs added to the table. */
 export function chainsOf(listener: Listener, programs: ProgramTable): Chain[] {
@@ -53,23 +53,28 @@ function chainOf(chain: FilterChain, match: ChainMatch, programs: ProgramTable):
   const ends = [CONNECTION_MANAGER, TCP_PROXY].includes(typeOf(last));
   const network = securityFilters(ends ? filters.slice(0, -1) : filters, 'network', programs.context);
   const tls = tlsContextOf(chain.transportSocket, 'DownstreamTlsContext');
-  const isBlackHole = (last.typedConfig as { cluster?: string } | undefined)?.cluster === 'BlackHoleCluster';
+  const isBlackHole = (last.typedConfig as { cluster?: string } | undefined)?.cluster === BLACK_HOLE;
   // Envoy would pass such TLS through to the application, which here has no TLS of its own.
   const passesTlsThrough = match.transport === 'tls' && !tls;
   if (!ends || isBlackHole || passesTlsThrough) return { match, serves: 'close', program: 0 };
 
   const tcpOnly = typeOf(last) === TCP_PROXY;
-  const program = programs.add(network, tcpOnly ? undefined : (last.typedConfig as ConnectionManager));
-  if (!tls) return { match, serves: 'plaintext', program, tcpOnly };
+  const manager = tcpOnly ? undefined : (last.typedConfig as ConnectionManager);
+  const program = programs.add(network, manager);
+  const forwardClientCert = manager && forwardClientCertOf(manager, programs.context.omitsClientCertMode);
+  const common = { match, program, tcpOnly, ...(forwardClientCert && { forwardClientCert }) };
+  if (!tls) return { ...common, serves: 'plaintext' };
 
   refuseFields(tls, ['requireSni']);
   if (!tls.requireClientCertificate) {
     programs.context.warn({ message: 'a chain asks for TLS without a client certificate, and one is still required' });
   }
-  const minimum = tls.commonTlsContext?.tlsParams?.tlsMinimumProtocolVersion ?? 'TLS_AUTO';
-  const version = Field.of(minimum, 'tlsMinimumProtocolVersion').oneOf(TLS_VERSIONS);
-  const minTlsVersion = version === 'TLSv1_3' ? 'TLSv1.3' : undefined;
-  return { match, serves: 'mtls', program, tcpOnly, acceptedPeers: acceptedPeersOf(tls), minTlsVersion };
+  for (const name of ['ecdhCurves', 'signatureAlgorithms'] as const) {
+    if (tls.commonTlsContext?.tlsParams?.[name]) {
+      programs.context.warn({ message: `${name} is not applied, so TLS follows Node's own settings` });
+    }
+  }
+  return { ...common, serves: 'mtls', acceptedPeers: acceptedPeersOf(tls), minTlsVersion: minTlsVersionOf(tls) };
 }
 
 function matchOf(match: FilterChainMatch): ChainMatch {

@@ -4,7 +4,8 @@ import type { Warn } from '../../policy/problems.js';
 import type { JwtAuthentication } from '../../rules/authentication.js';
 import { type Condition, NEVER, PATH_STEPS, type RuleSet, type Stage } from '../../rules/tree.js';
 import { checkPreparation, type Preparation } from './connection-manager.js';
-import type { Filter } from './messages.js';
+import { JWT_AUTHN, typeOf } from './filter-types.js';
+import type { Filter, JwtAuthn } from './messages.js';
 import { readsOf, withPeerAsRemote } from './reads.js';
 import { refuse } from './refuse.js';
 import { RouteChoices, unless } from './route-choices.js';
@@ -26,8 +27,11 @@ export interface LoweredChain {
   readonly jwt: JwtAuthentication | undefined;
 }
 
-export function lowerChain({ network, http }: ChainFilters, warn: Warn): LoweredChain {
-  if (!http) return lowerEnvoyFilters(network.map(bare), PATH_STEPS.NONE, warn);
+export function lowerChain(
+  { network, http }: ChainFilters,
+  { warn, providers }: { readonly warn: Warn; readonly providers: readonly string[] },
+): LoweredChain {
+  if (!http) return lowerEnvoyFilters(network.map(bare), PATH_STEPS.NONE, warn, providers);
   const { filters, routes, preparation } = http;
   const choices = new RouteChoices(routes);
   const choiceCount = routes.reduce((sum, host) => sum + host.domains.length + host.routes.length, 0);
@@ -44,7 +48,7 @@ export function lowerChain({ network, http }: ChainFilters, warn: Warn): Lowered
       [...overrides].map((config) => ({ when: where(config), config })),
     );
   });
-  const { ruleSet, jwt } = lowerEnvoyFilters([...network.map(bare), ...routed], preparation.pathSteps, warn);
+  const { ruleSet, jwt } = lowerEnvoyFilters([...network.map(bare), ...routed], preparation.pathSteps, warn, providers);
   const unrouted = unless(choices.where(({ forwards }) => forwards));
   if (ruleSet.stages.length === 0) warn({ message: 'a filter chain has no rules, so it allows every call' });
 
@@ -52,7 +56,22 @@ export function lowerChain({ network, http }: ChainFilters, warn: Warn): Lowered
   const conditions = stages.flatMap(({ rules }) => rules.map(({ condition }) => condition));
   checkPreparation(preparation, readsOf(conditions), warn);
   if (jwt) checkRoutesAgainst(jwt, choices);
-  return { ruleSet: { ...ruleSet, stages: preparation.remoteIsPeer ? stages.map(ignoreForwarding) : stages }, jwt };
+  return {
+    ruleSet: { ...ruleSet, stages: preparation.remoteIsPeer ? stages.map(ignoreForwarding) : stages },
+    jwt: jwt && withClusterNames(jwt, filters),
+  };
+}
+
+/** Gives each remote key set the name of its cluster, which `KeyClusters` looks up for each snapshot. */
+function withClusterNames(jwt: JwtAuthentication, filters: readonly Filter[]): JwtAuthentication {
+  const config = filters.find((filter) => typeOf(filter) === JWT_AUTHN)?.typedConfig as JwtAuthn;
+  const providers = jwt.providers.map((provider) => {
+    const name = config.providers?.[provider.name]?.remoteJwks?.httpUri?.cluster;
+    return name && provider.keys.kind === 'uri'
+      ? { ...provider, keys: { ...provider.keys, cluster: { name } } }
+      : provider;
+  });
+  return { ...jwt, providers };
 }
 
 /** Whether a filter is on is already in the route table. */

@@ -55,6 +55,8 @@ export interface ConnectionManager extends TypedConfig {
   readonly mergeSlashes?: boolean;
   readonly pathWithEscapedSlashesAction?: string | number;
   readonly useRemoteAddress?: boolean;
+  readonly forwardClientCertDetails?: string | number;
+  readonly setCurrentClientCertDetails?: Readonly<Record<string, boolean>>;
   readonly xffNumTrustedHops?: number;
   readonly originalIpDetectionExtensions?: readonly object[];
   readonly stripMatchingHostPort?: boolean;
@@ -63,8 +65,16 @@ export interface ConnectionManager extends TypedConfig {
   readonly commonHttpProtocolOptions?: { readonly headersWithUnderscoresAction?: string | number };
 }
 
-/** Anything that can override a filter's config. */
+export interface JwtAuthn extends TypedConfig {
+  readonly providers?: Readonly<
+    Record<string, { readonly remoteJwks?: { readonly httpUri?: { readonly cluster?: string } } }>
+  >;
+}
+
+/** A level of a route configuration. Each can override a filter's config, and edit headers. */
 export interface Overriding {
+  readonly requestHeadersToAdd?: readonly object[];
+  readonly requestHeadersToRemove?: readonly string[];
   readonly typedPerFilterConfig?: Readonly<Record<string, TypedConfig>>;
 }
 
@@ -80,7 +90,11 @@ export interface VirtualHost extends Overriding {
 
 export interface Route extends Overriding {
   readonly match?: { readonly prefix?: string };
-  readonly route?: { readonly weightedClusters?: { readonly clusters?: readonly Overriding[] } };
+  readonly decorator?: { readonly operation?: string };
+  readonly route?: {
+    readonly cluster?: string;
+    readonly weightedClusters?: { readonly clusters?: readonly Overriding[] };
+  };
   readonly nonForwardingAction?: object;
 }
 
@@ -93,8 +107,16 @@ export interface TransportSocket {
 export interface TlsContext extends TypedConfig {
   readonly requireClientCertificate?: boolean;
   readonly sni?: string;
+  readonly autoSniSanValidation?: boolean;
   readonly commonTlsContext?: {
-    readonly tlsParams?: { readonly tlsMinimumProtocolVersion?: string | number };
+    readonly tlsParams?: {
+      readonly tlsMinimumProtocolVersion?: string | number;
+      readonly ecdhCurves?: readonly string[];
+      readonly signatureAlgorithms?: readonly string[];
+    };
+    readonly tlsCertificates?: readonly object[];
+    readonly tlsCertificateSdsSecretConfigs?: readonly { readonly name?: string }[];
+    readonly tlsCertificateProviderInstance?: object;
     readonly validationContext?: ValidationContext;
     readonly validationContextSdsSecretConfig?: { readonly name?: string };
     readonly combinedValidationContext?: {
@@ -105,11 +127,30 @@ export interface TlsContext extends TypedConfig {
 }
 
 export interface ValidationContext {
+  readonly trustedCa?: { readonly filename?: string; readonly inlineBytes?: string; readonly inlineString?: string };
+  readonly caCertificateProviderInstance?: object;
   readonly matchSubjectAltNames?: readonly object[];
   readonly matchTypedSubjectAltNames?: readonly { readonly sanType?: string | number; readonly matcher?: object }[];
 }
 
+export interface Metadata {
+  readonly filterMetadata?: Readonly<Record<string, Readonly<Record<string, unknown>>>>;
+}
+
+export interface LoadAssignment {
+  readonly endpoints?: readonly { readonly lbEndpoints?: readonly LbEndpoint[]; readonly metadata?: Metadata }[];
+}
+
+export interface LbEndpoint {
+  readonly endpoint?: {
+    readonly address?: { readonly socketAddress?: { readonly address?: string; readonly portValue?: number } };
+  };
+  readonly metadata?: Metadata;
+}
+
 export interface Cluster {
+  readonly clusterType?: { readonly name?: string };
+  readonly loadAssignment?: LoadAssignment;
   readonly transportSocket?: TransportSocket;
   readonly transportSocketMatches?: readonly {
     readonly match?: object;

@@ -1,30 +1,42 @@
-import { existsSync, readFileSync } from 'node:fs';
 import { hostname, networkInterfaces } from 'node:os';
+import type { Field } from '../../policy/field.js';
+import { readDocument } from '../../policy/yaml.js';
 import type { Workload } from '../policy-source.js';
 
-const NAMESPACE_FILE = '/var/run/secrets/kubernetes.io/serviceaccount/namespace';
-/** Taken from `ISTIO_META_<name>`, as a sidecar takes them. The others could change the listener's shape. */
-const PASSED_ON = ['CLUSTER_ID', 'MESH_ID', 'NETWORK', 'NODE_NAME', 'WORKLOAD_NAME'];
+/** The release whose sidecar we pass for. istiod skips each EnvoyFilter with a `proxyVersion` for a node without one. */
+const ISTIO_VERSION = '1.30.3';
+const META = 'ISTIO_META_';
+/** These would get us another kind of listener, other roots, or a WorkloadEntry. */
+const NOT_PASSED_ON = /^(?:GENERATOR|INTERCEPTION_MODE|UNPRIVILEGED_POD|ENABLE_HBONE|AUTO_REGISTER_GROUP|TLS_\w+)$/;
 
 /** `envoy.config.core.v3.Node`. */
 export interface Node {
   readonly id: string;
   readonly cluster?: string | undefined;
-  readonly metadata?: object | undefined;
+  readonly metadata?: Readonly<Record<string, unknown>> | undefined;
   readonly locality?: object | undefined;
+  readonly userAgentName?: string | undefined;
 }
 
 /** Introduces the workload as its sidecar would. istiod finds the pod by this name and namespace. */
 export function sidecarNode(workload: Workload, env: NodeJS.ProcessEnv): Node {
-  const namespace = workload.namespace || env.POD_NAMESPACE || podNamespace(env) || 'default';
+  const namespace = workload.namespace || env.POD_NAMESPACE || 'default';
   const pod = env.POD_NAME || hostname();
   const ip = env.INSTANCE_IP || env.POD_IP || ownAddress();
+  // An EnvoyFilter can select by any of these.
+  const passedOn = Object.entries(env)
+    .map(([name, value]) => [name.startsWith(META) ? name.slice(META.length) : '', value] as const)
+    .filter(([name]) => name && !NOT_PASSED_ON.test(name));
+  // It replaces the mesh's default, so it is sent only where it sets how x-forwarded-client-cert is treated.
+  const proxyHeaders = proxyConfigOf(env)?.get('proxyHeaders')?.plain();
   const metadata = {
-    ...Object.fromEntries(PASSED_ON.map((name) => [name, env[`ISTIO_META_${name}`]])),
+    ...Object.fromEntries(passedOn),
+    ISTIO_VERSION: env.ISTIO_META_ISTIO_VERSION || ISTIO_VERSION,
     NAMESPACE: namespace,
     SERVICE_ACCOUNT: env.SERVICE_ACCOUNT,
     INSTANCE_IPS: ip,
     LABELS: workload.labels && { ...workload.labels },
+    PROXY_CONFIG: proxyHeaders && { proxyHeaders },
   };
   return {
     id: `sidecar~${ip}~${pod}.${namespace}~${namespace}.svc.cluster.local`,
@@ -33,9 +45,10 @@ export function sidecarNode(workload: Workload, env: NodeJS.ProcessEnv): Node {
   };
 }
 
-function podNamespace(env: NodeJS.ProcessEnv): string | undefined {
-  if (!env.KUBERNETES_SERVICE_HOST || !existsSync(NAMESPACE_FILE)) return undefined;
-  return readFileSync(NAMESPACE_FILE, 'utf8').trim();
+/** The pod's own ProxyConfig, which the injector writes. */
+export function proxyConfigOf(env: NodeJS.ProcessEnv): Field | undefined {
+  const text = env.PROXY_CONFIG?.trim();
+  return text ? readDocument({ file: 'PROXY_CONFIG', text }) : undefined;
 }
 
 function ownAddress(): string {

@@ -16,6 +16,14 @@ export interface XdsOptions extends ServerOptions {
    * the sidecar shape and none in the proxyless one. A workload that calls nobody can pass `[]`.
    */
   readonly clusters?: readonly string[] | undefined;
-  /** Names or message types of Envoy filters that you know not to bear on security. An unknown filter is refused. */
+  /**
+   * Names or message types of Envoy filters that you know not to bear on security, where `*` stands for any text.
+   * An unknown filter is refused. RBAC, `jwt_authn` and `ext_authz` filters in the listener always apply.
+   */
   readonly ignoredFilters?: readonly string[] | undefined;
+  /**
+   * How often to connect again, and so have istiod read the pod's labels, where it would not push a change to them:
+   * when the cluster's name is unknown, or the pod has several Wards. Default 60,000; 0 is never.
+   */
+  readonly labelRefreshMs?: number | undefined;
 }

@@ -7,10 +7,14 @@ import { securityFilters } from './filter-types.js';
 import { type ChainFilters, type LoweredChain, lowerChain } from './lower-chain.js';
 import type { ConnectionManager, Filter, RouteConfiguration } from './messages.js';
 import { refuse, within } from './refuse.js';
-import { ONE_ROUTE, routeTableOf } from './routes.js';
+import { editsHeaders, ONE_ROUTE, routeTableOf } from './routes.js';
 
 export interface ProgramContext {
   readonly ignoredFilters: readonly string[];
+  /** The names of the application's CUSTOM providers. */
+  readonly providers: readonly string[];
+  /** The server never says what becomes of `x-forwarded-client-cert`, so its silence does not mean `SANITIZE`. */
+  readonly omitsClientCertMode: boolean;
   readonly warn: Warn;
   /** The keys of the programs that need no compiling. */
   readonly compiled: ReadonlySet<string>;
@@ -37,7 +41,7 @@ export class ProgramTable {
     const key = this.#keyOf(filters);
     let place = this.#places.get(key);
     if (place === undefined) {
-      const lowered = this.context.compiled.has(key) ? undefined : lowerChain(filters, this.context.warn);
+      const lowered = this.context.compiled.has(key) ? undefined : lowerChain(filters, this.context);
       place = this.entries.push({ key, lowered }) - 1;
       this.#places.set(key, place);
     }
@@ -48,6 +52,9 @@ export class ProgramTable {
     const filters = securityFilters(manager.httpFilters ?? [], 'http', this.context);
     // Until its routes come, a chain is checked without them.
     const config = (manager.rds ? this.#discovered(manager.rds) : manager.routeConfig) ?? ONE_ROUTE;
+    if (editsHeaders(config)) {
+      this.context.warn({ message: 'a route adds or removes request headers, and that is not applied' });
+    }
     return {
       filters,
       routes: within('routes', () => routeTableOf(config, filters)),

@@ -1,5 +1,6 @@
 import { quote } from '../../policy/nearest.js';
 import { typeNameOf } from '../../xds/protos.js';
+import { BLACK_HOLE } from './filter-types.js';
 import type { Filter, Overriding, Route, RouteConfiguration, TypedConfig } from './messages.js';
 import { refuse, refuseFields } from './refuse.js';
 
@@ -40,12 +41,18 @@ export function routeTableOf(config: RouteConfiguration, filters: readonly Filte
       if (!matchesAll(route.match ?? {})) refuseFields(config, ['ignorePathParametersInPathMatching']);
       return {
         match: route.match ?? refuse('a route has no match'),
-        forwards: Boolean(route.route ?? route.nonForwardingAction),
+        forwards: Boolean(route.route ?? route.nonForwardingAction) && route.route?.cluster !== BLACK_HOLE,
         overrides: filters.map((filter) => overrideOf(filter, route, [route, host, config])),
       };
     });
     return { domains: host.domains ?? refuse('a virtual host has no domains'), routes };
   });
+}
+
+/** An application may rely on such an edit to keep a caller from forging a header. */
+export function editsHeaders(config: RouteConfiguration): boolean {
+  const levels = [config, ...(config.virtualHosts ?? []).flatMap((host) => [host, ...(host.routes ?? [])])];
+  return levels.some((level) => level.requestHeadersToAdd ?? level.requestHeadersToRemove);
 }
 
 /** `levels` go from the most specific, which alone says whether the filter is on. */

@@ -3,15 +3,15 @@ import { quote } from '../../policy/nearest.js';
 import type { Warn } from '../../policy/problems.js';
 import { parseSocketIp } from '../../rules/ip.js';
 import { PATH_STEPS } from '../../rules/tree.js';
-import type { Subscriber } from '../../watch/subscription.js';
-import { ADS_METHOD, DiscoveryStream } from '../../xds/discovery-stream.js';
+import { ADS_METHOD, DiscoveryStream, type ResourceHandler } from '../../xds/discovery-stream.js';
 import { resourceName } from '../../xds/proto-json.js';
-import type { PolicyContext, PolicySubscription } from '../policy-source.js';
-import type { SecuritySnapshot } from '../snapshot.js';
-import { JobWorker } from '../worker.js';
+import type { PolicyContext, PolicySubscriber, PolicySubscription } from '../policy-source.js';
 import { assemble, type Binding } from './assemble.js';
-import { job as clusterJob, type Upstreams } from './cluster-job.js';
-import { digest } from './digest.js';
+import { type ClusterSet, ClusterSetBuilder } from './cluster-set.js';
+import { describeGaps } from './gaps.js';
+import { Introduction } from './introduction.js';
+import { KeyClusterWait } from './key-cluster-wait.js';
+import { KeyClusters, keyClusterNames } from './key-clusters.js';
 import { buildsOf, ListenerBuilder, type Listeners, type Resources } from './listener-builder.js';
 import { CLUSTER, LISTENER, ROUTE_CONFIGURATION } from './messages.js';
 import { refuse } from './refuse.js';
@@ -20,26 +20,41 @@ import type { XdsSettings } from './settings.js';
 const SIDECAR_LISTENER = 'virtualInbound';
 /** A response may answer an earlier request than the last, so what it lacks is not reported at once. */
 const PATIENCE_MS = 300;
+const RECONNECT_PATIENCE_MS = 10_000;
+const EVICTION_ADVICE =
+  'istio-agent serves one stream at a time, and ends it when another opens, so this pod may have several Wards, ' +
+  "cluster workers or xDS clients. Run only one, or give each Ward istiod's own address, with a token and its root";
 
 /** What the server has sent and we have accepted. */
 interface State {
   readonly listeners: Listeners;
   readonly routes: Resources;
-  readonly clusters?: (Upstreams & { readonly wireDigest: string }) | undefined;
+  readonly clusters?: ClusterSet | undefined;
+  /** The last version of each cluster that a key set is fetched through. A deletion must not cost it its TLS. */
+  readonly keyClusters: Resources;
 }
 
 /** Follows one ADS stream, and turns what it brings into snapshots. An update takes effect whole, or not at all. */
 export class XdsWatch implements PolicySubscription {
   readonly #stream: DiscoveryStream;
-  readonly #builder: ListenerBuilder;
-  readonly #clusterWorker = new JobWorker(clusterJob);
+  readonly #introduction: Introduction;
+  readonly #listenerBuilder: ListenerBuilder;
+  readonly #clusterBuilder: ClusterSetBuilder;
+  readonly #keyClusterWait = new KeyClusterWait(() => this.#deliverAgain());
   readonly #bindings: Binding[] = [];
   readonly #waiting = new Set<{ readonly name: string; resolve(): void; reject(error: Error): void }>();
-  #state: State = { listeners: new Map(), routes: new Map() };
+  readonly #labelRefresh: NodeJS.Timeout | undefined;
+  #state: State = { listeners: new Map(), routes: new Map(), keyClusters: new Map() };
   /** The digest of the snapshot in force. */
   #delivered: string | undefined;
   /** The listeners of the last accepted response. */
   #sent: ReadonlySet<string> = new Set();
+  /** Counts the streams that we opened in place of a working one. */
+  #reconnects = 0;
+  /** Since the last of those no listener has come, so the one in hand may be for other labels. */
+  #awaitsListener = false;
+  #keyWarnings: ReadonlySet<string> = new Set();
+  /** The gaps that the subscriber was last told of, unless another fault has come since. */
   #gaps = '';
   #gapTimer: NodeJS.Timeout | undefined;
   #closed = false;
@@ -47,28 +62,42 @@ export class XdsWatch implements PolicySubscription {
   constructor(
     private readonly settings: XdsSettings,
     private readonly context: PolicyContext,
-    private readonly subscriber: Subscriber<SecuritySnapshot>,
+    private readonly subscriber: PolicySubscriber,
   ) {
-    const { channel, bootstrap, clusters, ignoredFilters } = settings;
+    const { channel, bootstrap, clusters, ignoredFilters, labelRefreshMs } = settings;
     const hasToken = channel.token !== undefined || channel.tokenFile !== undefined;
     // istiod tells only sidecars the mesh's normalisation.
     const pathSteps = bootstrap && PATH_STEPS[context.workload.pathNormalization ?? 'BASE'];
-    this.#builder = new ListenerBuilder({ ignoredFilters, pathSteps });
+    const providers = context.providers ?? [];
+    this.#listenerBuilder = new ListenerBuilder({
+      ignoredFilters,
+      pathSteps,
+      providers,
+      proxyless: Boolean(bootstrap),
+    });
+    this.#clusterBuilder = new ClusterSetBuilder(clusters.length > 0);
+    this.#introduction = new Introduction(settings, context);
     this.#stream = new DiscoveryStream({
       // A certificate from another CA than the server's would fail a handshake that the token alone passes.
       channel: hasToken ? channel : { ...channel, certificate: () => context.certificate() },
       method: ADS_METHOD,
-      node: () => settings.node(context.workload),
-      onError: (error) => subscriber.error(error),
-      onSound: () => {
-        if (this.#delivered !== undefined && !this.#findGaps()) subscriber.recovered?.();
+      node: () => this.#introduction.node(),
+      evictionAdvice: EVICTION_ADVICE,
+      onError: (error) => {
+        this.#gaps = '';
+        subscriber.error(error);
       },
+      onSound: () => this.#reportRecovery(),
     });
     // Asked for first and so answered first, the clusters are in the first snapshot.
-    this.#stream.subscribe(CLUSTER, clusters, (resources) => this.#onClusters(resources));
+    this.#subscribe(CLUSTER, clusters, this.#onClusters);
     if (!bootstrap) this.#bind({ name: SIDECAR_LISTENER });
     // No address is known yet, so the first snapshot serves nothing.
     else if (clusters.length === 0) queueMicrotask(() => this.#deliverAgain());
+    if (!bootstrap && labelRefreshMs > 0) {
+      // With jitter, so that the pods of one rollout do not reconnect in step.
+      this.#labelRefresh = setInterval(() => this.#refreshLabels(), labelRefreshMs * (0.9 + 0.1 * Math.random()));
+    }
   }
 
   async cover(address: { readonly ip: string; readonly port: number }): Promise<void> {
@@ -79,119 +108,217 @@ export class XdsWatch implements PolicySubscription {
     const ip = bytes?.some(Boolean) ? { address: bytes, prefixLength: bytes.length * 8 } : undefined;
     const binding = { name, address: { port: address.port, ip } };
     if (!this.#bindings.some((other) => JSON.stringify(other) === JSON.stringify(binding))) this.#bind(binding);
-    // A template without %s gives every address the same listener.
-    if (this.#state.listeners.get(name)?.serving) return this.#commit(this.#state);
-    await new Promise<void>((resolve, reject) => this.#waiting.add({ name, resolve, reject }));
+    await new Promise<void>((resolve, reject) => {
+      this.#waiting.add({ name, resolve, reject });
+      // A template without %s gives every address the same listener.
+      if (this.#state.listeners.get(name)?.serving) this.#commit(this.#state);
+    });
+  }
+
+  /** istiod reads a node's labels only when its stream opens, and pushes a pod's to at most one stream. */
+  workloadChanged(): void {
+    if (this.#closed) return;
+    if (this.#introduction.isOutdated()) this.#reconnect();
+    const { fault } = this.#stream;
+    if (fault) this.subscriber.error(fault);
+    else if (this.#gaps && !this.#awaitsListener && this.#findGaps()) this.#reportGaps({ again: true });
+    // Otherwise what is awaited gives the answer.
+    else this.#reportRecovery();
   }
 
   async close(): Promise<void> {
+    if (!this.#closed) this.#introduction.close();
     this.#closed = true;
     this.#stream.close();
+    this.#keyClusterWait.stop();
     clearTimeout(this.#gapTimer);
+    clearInterval(this.#labelRefresh);
     for (const { reject } of this.#waiting) reject(closedError());
     this.#waiting.clear();
-    await Promise.all([this.#builder.close(), this.#clusterWorker.close()]);
+    await Promise.all([this.#listenerBuilder.close(), this.#clusterBuilder.close()]);
+  }
+
+  #subscribe(type: string, names: readonly string[] | 'all', handler: ResourceHandler): void {
+    this.#stream.subscribe(type, names, async (resources, keeps) => {
+      try {
+        await handler(resources, keeps);
+      } catch (error) {
+        // A compile that ran out of memory is a refused update too, and no outage.
+        if (!(error instanceof MeshwardError) || error.code !== 'ERR_SOURCE_UNAVAILABLE') throw error;
+        throw new MeshwardError('ERR_POLICY_INVALID', error.message, { cause: error });
+      }
+    });
   }
 
   #bind(binding: Binding): void {
     this.#bindings.push(binding);
-    const names = this.settings.bootstrap ? [...this.#listenerNames()] : 'all';
-    this.#stream.subscribe(LISTENER, names, (resources) => this.#onListeners(resources));
+    this.#subscribe(LISTENER, this.settings.bootstrap ? [...this.#listenerNames()] : 'all', this.#onListeners);
   }
 
   #listenerNames(): Set<string> {
     return new Set(this.#bindings.map(({ name }) => name));
   }
 
-  async #onListeners(resources: readonly Uint8Array[]): Promise<void> {
-    const sent = pick(resources, this.#listenerNames());
-    const kept = this.settings.bootstrap?.obeysDeletion ? [] : this.#latestListeners();
-    await this.#rebuild(new Map([...kept, ...sent]), this.#state.routes);
-    this.#sent = new Set(sent.keys());
+  #refreshLabels(): void {
+    if (!this.#awaitsListener && this.#introduction.missesRelabelling()) this.#reconnect();
   }
+
+  #reconnect(): void {
+    this.#reconnects++;
+    this.#awaitsListener = true;
+    this.#stream.restart();
+    this.#checkGapsIn(RECONNECT_PATIENCE_MS);
+  }
+
+  readonly #onListeners: ResourceHandler = async (resources, keeps) => {
+    this.#awaitsListener = false;
+    const reconnects = this.#reconnects;
+    const picked = pick(resources, this.#listenerNames());
+    const sent = new Set([...picked.keys(), ...[...this.#sent].filter(keeps)]);
+    const kept = [...this.#latestListeners()].filter(
+      ([name]) => sent.has(name) || !this.settings.bootstrap?.obeysDeletion,
+    );
+    let verdict: ReturnType<Introduction['review']> | undefined;
+    // An empty response may be an expiry, which mends nothing that was refused.
+    await this.#update(resources.length > 0 ? LISTENER : undefined, async (warn) => {
+      const state = await this.#rebuild(new Map([...kept, ...picked]), this.#state.routes, warn);
+      if (reconnects !== this.#reconnects) return undefined;
+      const origin =
+        !this.settings.bootstrap && picked.size > 0 && state.listeners.get(SIDECAR_LISTENER)?.latest.origin;
+      verdict = origin ? this.#introduction.review(origin) : 'apply';
+      return verdict === 'discard' ? undefined : state;
+    });
+    if (verdict && verdict !== 'discard') this.#sent = sent;
+    if (verdict && verdict !== 'apply') this.#reconnect();
+  };
 
   /** Unlike listeners, routes that a response leaves out are not deleted. */
-  #onRoutes(resources: readonly Uint8Array[]): Promise<void> {
-    const { listeners, routes } = this.#state;
-    return this.#rebuild(this.#latestListeners(), new Map([...routes, ...pick(resources, routeNamesOf(listeners))]));
-  }
+  readonly #onRoutes: ResourceHandler = (resources) => {
+    const routes = new Map([...this.#state.routes, ...pick(resources, routeNamesOf(this.#state.listeners))]);
+    return this.#update(resources.length > 0 ? ROUTE_CONFIGURATION : undefined, (warn) =>
+      this.#rebuild(this.#latestListeners(), routes, warn),
+    );
+  };
 
-  async #onClusters(resources: readonly Uint8Array[]): Promise<void> {
-    const wireDigest = digest(resources);
-    if (wireDigest === this.#state.clusters?.wireDigest) return;
-    await this.#update(async (warn) => {
-      const clusters = await this.#clusterWorker.run(resources, warn);
-      return { ...this.#state, clusters: { ...clusters, wireDigest } };
+  readonly #onClusters: ResourceHandler = (resources, keeps) =>
+    this.#update(resources.length > 0 ? CLUSTER : undefined, async (warn) => {
+      const clusters = await this.#clusterBuilder.build(resources, keeps, this.#state.clusters, warn);
+      return { ...this.#state, clusters };
     });
-  }
 
   #latestListeners(): Resources {
     return new Map([...this.#state.listeners].map(([name, { latest }]) => [name, latest.bytes]));
   }
 
-  async #rebuild(wanted: Resources, routes: Resources): Promise<void> {
-    await this.#update(async (warn) => {
-      const listeners = await this.#builder.build(wanted, routes, this.#state.listeners, warn);
-      const names = routeNamesOf(listeners);
-      return { ...this.#state, listeners, routes: new Map([...routes].filter(([name]) => names.has(name))) };
-    });
-    const names = [...routeNamesOf(this.#state.listeners)].sort();
-    this.#stream.subscribe(ROUTE_CONFIGURATION, names, (resources) => this.#onRoutes(resources));
-    clearTimeout(this.#gapTimer);
-    if (!this.#closed) this.#gapTimer = setTimeout(() => this.#reportGaps(), PATIENCE_MS);
+  async #rebuild(wanted: Resources, routes: Resources, warn: Warn): Promise<State> {
+    const listeners = await this.#listenerBuilder.build(wanted, routes, this.#state.listeners, warn);
+    const names = routeNamesOf(listeners);
+    return { ...this.#state, listeners, routes: new Map([...routes].filter(([name]) => names.has(name))) };
   }
 
   /** Warnings are passed on only for an update that is accepted and changes something. */
-  async #update(next: (warn: Warn) => Promise<State>): Promise<void> {
+  async #update(type: string | undefined, next: (warn: Warn) => Promise<State | undefined>): Promise<void> {
     const warnings: Diagnostic[] = [];
     const state = await next((warning) => warnings.push(warning));
+    if (!state || this.#closed) return;
     const before = this.#delivered;
-    this.#commit(state);
-    if (this.#closed || (before !== undefined && before === this.#delivered)) return;
+    this.#commit(state, type);
+    this.#askForDependencies();
+    if (before !== undefined && before === this.#delivered && !this.#isHolding()) return;
     for (const warning of warnings) this.context.warn(warning);
   }
 
-  /** Throws, and keeps the state as it was, if the subscriber refuses the snapshot. */
-  #commit(state: State): void {
-    if (this.#closed) return;
-    if (this.settings.bootstrap || state.listeners.get(SIDECAR_LISTENER)?.serving) {
-      const { snapshot, digest } = assemble(this.#bindings, state.listeners, state.clusters);
-      if (digest !== this.#delivered) this.subscriber.update(snapshot);
-      this.#delivered = digest;
+  #askForDependencies(): void {
+    const { listeners } = this.#state;
+    const { clusters } = this.settings;
+    this.#subscribe(ROUTE_CONFIGURATION, [...routeNamesOf(listeners)].sort(), this.#onRoutes);
+    const forKeys = keyClusterNames(listeners);
+    // The last names stay asked for, as a request without any would be one for all.
+    if (clusters !== 'all' && forKeys.length > 0) {
+      this.#subscribe(CLUSTER, [...new Set([...clusters, ...forKeys])], this.#onClusters);
     }
+  }
+
+  /**
+   * Throws, and keeps the state as it was, if the subscriber refuses the snapshot.
+   * `type` is that of the response being accepted, which ends any refusal of its own type.
+   */
+  #commit(next: State, type?: string): void {
+    if (this.#closed) return;
+    const state = this.#withKeyClusters(next);
+    const canServe = this.settings.bootstrap || state.listeners.get(SIDECAR_LISTENER)?.serving;
+    const delivers = canServe && !this.#isHolding();
+    if (delivers) this.#deliver(state, type);
+    const hasNewListeners = state.listeners !== this.#state.listeners;
     this.#state = state;
-    for (const waiter of this.#waiting) {
+    if (hasNewListeners && !this.#awaitsListener) this.#checkGapsIn(PATIENCE_MS);
+    for (const waiter of delivers ? this.#waiting : []) {
       if (state.listeners.get(waiter.name)?.serving && this.#waiting.delete(waiter)) waiter.resolve();
     }
   }
 
+  #deliver(state: State, type: string | undefined): void {
+    const refused = this.#stream.refusedTypes().filter((other) => other !== type);
+    const keys = new KeyClusters(state.keyClusters, state.clusters !== undefined && !refused.includes(CLUSTER));
+    const { snapshot, digest } = assemble(this.#bindings, state.listeners, state.clusters, keys);
+    const partial = refused.length > 0 || (type !== LISTENER && this.#gaps !== '' && this.#findGaps() !== '');
+    if (digest !== this.#delivered) this.subscriber.update(snapshot, { partial });
+    this.#delivered = digest;
+    for (const message of keys.warnings) if (!this.#keyWarnings.has(message)) this.context.warn({ message });
+    this.#keyWarnings = keys.warnings;
+  }
+
+  #withKeyClusters(state: State): State {
+    const keyClusters = new Map<string, Uint8Array>();
+    const missing: string[] = [];
+    for (const name of keyClusterNames(state.listeners)) {
+      const bytes = state.clusters?.resources.get(name) ?? state.keyClusters.get(name);
+      if (bytes) keyClusters.set(name, bytes);
+      else missing.push(name);
+    }
+    this.#keyClusterWait.expect(missing);
+    return { ...state, keyClusters };
+  }
+
+  #isHolding(): boolean {
+    return this.#awaitsListener || this.#keyClusterWait.isRunning;
+  }
+
   #deliverAgain(): void {
     try {
+      const { fault } = this.#stream;
       this.#commit(this.#state);
+      // An update ends an outage in the subscriber's eyes, and this one did not come from the server.
+      if (fault && this.#stream.refusedTypes().length === 0) this.subscriber.error(fault);
+      else this.#reportRecovery();
     } catch (thrown) {
       this.subscriber.error(thrown instanceof Error ? thrown : new Error(messageOf(thrown)));
     }
   }
 
-  /** What the server should have sent and has not. */
-  #findGaps(): string {
-    const gaps = [...this.#listenerNames()].flatMap((name) => {
-      const { latest, serving } = this.#state.listeners.get(name) ?? {};
-      if (latest && this.#sent.has(name)) {
-        return [...latest.routes].flatMap(([routes, bytes]) =>
-          bytes ? [] : [`sent no routes named ${quote(routes)} yet`],
-        );
-      }
-      if (serving) return [`no longer sends the listener ${quote(name)}, whose last version stays in force`];
-      const hint = this.settings.bootstrap ? '; istiod has one only for a port that a service targets' : '';
-      return [`sent no listener named ${quote(name)}${hint}`];
-    });
-    return gaps.join(', and ');
+  #reportRecovery(): void {
+    if (this.#closed || this.#delivered === undefined || this.#isHolding()) return;
+    if (!this.#stream.fault && !this.#findGaps()) this.subscriber.recovered?.();
   }
 
-  #reportGaps(): void {
+  #findGaps(): string {
+    if (this.#awaitsListener) return "has sent no listener since it was asked to read the workload's labels again";
+    return describeGaps(this.#listenerNames(), this.#state.listeners, this.#sent, Boolean(this.settings.bootstrap));
+  }
+
+  #checkGapsIn(delayMs: number): void {
+    clearTimeout(this.#gapTimer);
+    if (!this.#closed) this.#gapTimer = setTimeout(() => this.#reportGaps(), delayMs);
+  }
+
+  /** A refusal or an outage says more than the gap that it leaves. */
+  #reportGaps({ again = false } = {}): void {
     const text = this.#findGaps();
-    if (text && text !== this.#gaps) {
+    if (text && this.#stream.fault) {
+      this.#checkGapsIn(RECONNECT_PATIENCE_MS);
+      return;
+    }
+    if (text && (again || text !== this.#gaps)) {
       const message = printable(`${this.settings.channel.address} ${text}`);
       this.subscriber.error(new MeshwardError('ERR_SOURCE_UNAVAILABLE', message));
     }
