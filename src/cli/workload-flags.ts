@@ -11,6 +11,7 @@ import type { PathNormalization } from '../rules/tree.js';
 export interface WorkloadFlags {
   readonly namespace?: string;
   readonly label?: Readonly<Record<string, string>>;
+  readonly revision?: string;
   readonly rootNamespace?: string;
   readonly trustDomain?: string;
   readonly trustDomainAlias?: readonly string[];
@@ -23,6 +24,7 @@ export function addWorkloadFlags(command: Command): Command {
   const options = [
     new Option('-n, --namespace <name>', "the workload's namespace (default: the one that the policies imply)"),
     new Option('-l, --label <key=value>', 'a label of the workload; repeat it for each').argParser(addLabels),
+    new Option('--revision <name>', "the control plane's revision (default: the workload's istio.io/rev label)"),
     new Option('--root-namespace <name>', `where mesh-wide policies live (default: ${DEFAULT_ROOT_NAMESPACE})`),
     new Option('--trust-domain <name>', `the mesh's trust domain (default: ${DEFAULT_TRUST_DOMAIN})`),
     new Option('--trust-domain-alias <name>', 'another name for it; repeat it for each').argParser(addAliases),
@@ -39,6 +41,7 @@ export function policyOptions(flags: WorkloadFlags): PolicyOptions {
   const options = {
     namespace: flags.namespace,
     labels: flags.label,
+    revision: flags.revision,
     rootNamespace: flags.rootNamespace,
     trustDomain: flags.trustDomain,
     trustDomainAliases: flags.trustDomainAlias,

@@ -36,7 +36,7 @@ export interface DiffReport {
   readonly authentication: readonly string[];
 }
 
-export type Gap = 'example-limit' | 'time-limit' | 'too-complex';
+export type Gap = 'example-limit' | 'time-limit' | 'too-complex' | 'not-compared';
 
 export interface DiffSettings {
   /** The most examples for each direction. */

@@ -4,8 +4,7 @@ import { findWorkload } from '../../policy/istio/workload.js';
 import { type Lowered, lowerPolicies } from '../../policy/lower.js';
 import { DEFAULT_ROOT_NAMESPACE, type PolicyOptions } from '../../policy/options.js';
 import { onceEach, type Warn } from '../../policy/problems.js';
-import { type Policies, readPolicies } from '../../policy/read.js';
-import type { PolicyText } from '../../policy/text.js';
+import type { Policies } from '../../policy/read.js';
 
 export interface Sides {
   readonly before: Lowered;
@@ -17,13 +16,7 @@ export interface Sides {
  * for its neighbours too: adding a selector to a policy, or moving it out of the root namespace, changes nothing but
  * their verdicts.
  */
-export function lowerSides(
-  oldTexts: readonly PolicyText[],
-  newTexts: readonly PolicyText[],
-  options: PolicyOptions,
-  warn: Warn,
-): Sides[] {
-  const [before, after] = [readPolicies(oldTexts, warn), readPolicies(newTexts, warn)];
+export function lowerSides(before: Policies, after: Policies, options: PolicyOptions, warn: Warn): Sides[] {
   const resources = [...before.resources, ...after.resources];
   const { rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
   const workload = findWorkload(resources, options, rootNamespace);

@@ -2,14 +2,15 @@
 import { lowerAuthorizationPolicies, type Mesh } from '../../policy/istio/lower-authorization.js';
 import { lowerPeerAuthentications } from '../../policy/istio/peer-authentication.js';
 import type { Attachment, AuthorizationPolicy, PolicyRule, Resource } from '../../policy/istio/resources.js';
-import { hasLabels, withoutDuplicates } from '../../policy/istio/select.js';
-import { describeWorkload, namespacesOf } from '../../policy/istio/workload.js';
+import { hasLabels, isInRevision, withoutDuplicates } from '../../policy/istio/select.js';
+import { namespacesOf } from '../../policy/istio/workload.js';
 import { lowerPolicies } from '../../policy/lower.js';
 import { DEFAULT_ROOT_NAMESPACE, DEFAULT_TRUST_DOMAIN, type PolicyOptions } from '../../policy/options.js';
 import { onceEach, type Warn } from '../../policy/problems.js';
 import type { Policies } from '../../policy/read.js';
 import type { AuthenticationSettings } from '../../rules/authentication.js';
 import type { Condition, Rule, Stage } from '../../rules/tree.js';
+import { canMeet, groupBy, nameOfScope } from '../attachments.js';
 import type { Interner } from '../conditions.js';
 
 /** The resources that have one namespace, selector and list of targets. */
@@ -66,7 +67,11 @@ export function scopesOf(policies: Policies, options: PolicyOptions, interner: I
 
   const { rootNamespace = DEFAULT_ROOT_NAMESPACE } = options;
   const warnOnce = onceEach(warn);
-  const resources = placed(policies.resources, options, rootNamespace);
+  const resources = placed(
+    policies.resources.filter((resource) => isInRevision(resource, options)),
+    options,
+    rootNamespace,
+  );
   const authentications = ofKind(resources, 'RequestAuthentication').filter(({ jwtRules }) => jwtRules.length > 0);
   const scopes = [...groupBy(resources, nameOfScope).values()].map((group) => {
     const [attachment] = group;
@@ -127,10 +132,6 @@ function placed(resources: readonly Resource[], { namespace }: PolicyOptions, ro
   );
 }
 
-function nameOfScope({ namespace = '', selector, targetRefs }: Attachment): string {
-  return describeWorkload({ namespace, labels: selector }) + JSON.stringify(targetRefs);
-}
-
 function shelvesOf(namespace: string | undefined, { selector }: Attachment): string[] {
   return ['', ...Object.entries(selector).map(String)].map((label) => `${namespace} ${label}`);
 }
@@ -139,20 +140,6 @@ function covers(wide: Attachment, narrow: Attachment): boolean {
   return wide.targetRefs.length + narrow.targetRefs.length === 0 && hasLabels(narrow.selector, wide.selector);
 }
 
-/** Whether one workload could be selected by both. */
-function canMeet(one: Attachment, other: Attachment, rootNamespace: string): boolean {
-  return (
-    (one.namespace === other.namespace || one.namespace === rootNamespace || other.namespace === rootNamespace) &&
-    Object.entries(one.selector).every(([key, value]) => (other.selector[key] ?? value) === value)
-  );
-}
-
 function ofKind<Kind extends Resource['kind']>(resources: readonly Resource[], kind: Kind) {
   return resources.filter((resource): resource is Extract<Resource, { kind: Kind }> => resource.kind === kind);
-}
-
-function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): Map<string, [T, ...T[]]> {
-  const groups = new Map<string, [T, ...T[]]>();
-  for (const item of items) if (!groups.get(keyOf(item))?.push(item)) groups.set(keyOf(item), [item]);
-  return groups;
 }
