@@ -1,4 +1,4 @@
-// Runs the pilot-discovery binary that MESHWARD_ISTIOD names, on loopback and without Kubernetes.
+// Runs the pilot-discovery binary that MESHWARD_ISTIOD names, on loopback, beside a real API server.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
@@ -8,6 +8,7 @@ import { authority } from '../support/pki.mjs';
 import { scratchFolder } from '../support/scratch.mjs';
 import { makeIssuer, serveKeys } from '../support/tokens.mjs';
 import { eventually } from '../support/wait.mjs';
+import { sharedCluster } from './kubernetes.mjs';
 
 if (!process.env.MESHWARD_ISTIOD) throw new Error('set MESHWARD_ISTIOD to the path of a pilot-discovery binary');
 // istiod reads this path whatever its settings, and would contact the token's issuer.
@@ -23,16 +24,23 @@ export const ISTIOD_VERSION = execFileSync(binary, ['version', '--short'], {
   stdio: 'pipe',
 }).match(/\S+(?=\s*$)/)[0];
 
-// Every listener binds all interfaces by default, and the default registry is Kubernetes.
+// Every listener binds all interfaces by default.
 const FLAGS = [
   ...['httpAddr', 'httpsAddr', 'grpcAddr', 'secureGRPCAddr'].map((listener) => `--${listener}=${FREE_PORT}`),
   '--monitoringAddr=',
   '--ctrlz_address=127.0.0.1',
   '--ctrlz_port=0',
-  '--registries=',
-  '--configDir=config',
   '--meshConfig=mesh.yaml',
 ];
+// No cloud detection, and no webhooks, which the API server would call.
+const ENV = {
+  CLOUD_PLATFORM: 'none',
+  INJECT_ENABLED: 'false',
+  INJECTION_WEBHOOK_CONFIG_NAME: '',
+  VALIDATION_WEBHOOK_CONFIG_NAME: '',
+  PILOT_DEBOUNCE_AFTER: '10ms',
+  ROOT_CA_DIR: 'ca',
+};
 
 /** Resources, or YAML text, as one YAML stream. */
 export function yamlOf(resources) {
@@ -40,14 +48,75 @@ export function yamlOf(resources) {
 }
 
 /**
- * Starts istiod until the test ends. Its CA is an intermediate of `ca`, and it trusts one token issuer.
- * `outside` holds the ServiceEntries of hosts that are no workloads.
+ * Starts istiod with its policies in a folder. ServiceEntries stand for the Services and pods of `workloads`, and
+ * `outside` holds those of hosts that are no workloads. It trusts one token issuer beside the cluster's.
  */
-export async function startIstiod(t, { policies = [], workloads = [], outside = [], mesh = {}, env = {} } = {}) {
-  const ca = authority();
-  const signer = ca.intermediate();
+export async function startIstiod(t, { policies = [], workloads = [], outside = [], mesh, env } = {}) {
   const issuer = await makeIssuer({ issuer: 'https://cluster.example', alg: 'RS256' });
   const keys = await serveKeys(t, issuer);
+  const jwtRule = { issuer: issuer.issuer, jwks_uri: keys.jwksUri, audiences: ['istio-ca'] };
+  const folder = scratchFolder();
+  mkdirSync(join(folder, 'config'));
+  const store = (name, resources) => {
+    writeFileSync(join(folder, name), yamlOf(resources));
+    renameSync(join(folder, name), join(folder, 'config', name));
+  };
+  store('policies.yaml', policies);
+  const flags = [`--configDir=${join(folder, 'config')}`];
+  const istiod = await launch(t, { mesh, flags, env: { JWT_RULE: JSON.stringify(jwtRule), ...env } });
+
+  // istiod can miss a ServiceEntry that is there before it starts.
+  const services = [...workloads.filter(({ ports }) => ports).map(serviceOf), ...outside];
+  store('services.yaml', services);
+  await eventually(async () => {
+    const hosts = (await istiod.debug('registryz')).map(({ hostname }) => hostname);
+    return services.every(({ spec }) => hosts.includes(spec.hosts[0]));
+  });
+  await istiod.settled();
+
+  let trials = 0;
+  return {
+    ...istiod,
+    setPolicies: (resources) => store('policies.yaml', resources),
+    /** The options with which `citadel()` and `xds()` reach it as this service account. */
+    async connection({ namespace, serviceAccount }, claims) {
+      const sub = `system:serviceaccount:${namespace}:${serviceAccount}`;
+      return istiod.connectionWith(await issuer.sign({ sub, aud: ['istio-ca'], ...claims }));
+    },
+    /** Why istiod's validation refuses the resource, or `undefined` if it takes it. */
+    async objectionTo(resource) {
+      const name = `trial-${++trials}`;
+      const start = istiod.log().length;
+      store(`${name}.yaml`, [{ ...resource, metadata: { ...resource.metadata, name } }]);
+      const pattern = new RegExp(`Failed to parse \\S*${name}\\.yaml: (.*)\n`);
+      const objection = () => istiod.log().slice(start).match(pattern)?.[1];
+      const held = async () => (await istiod.debug('configz')).some(({ metadata }) => metadata.name === name);
+      await eventually(async () => objection() ?? (await held()));
+      rmSync(join(folder, 'config', `${name}.yaml`));
+      return objection();
+    },
+  };
+}
+
+/**
+ * Starts istiod as it runs in a cluster: policies, Services and pods are the API server's, and so are tokens.
+ * Make those with `cluster` (see kubernetes.mjs). `mesh` is the mesh config, and `env` adds to istiod's environment.
+ */
+export async function startIstiodOnKubernetes(t, { mesh, env, revision, clusterId } = {}) {
+  const named = { ...(revision && { REVISION: revision }), ...(clusterId && { CLUSTER_ID: clusterId }) };
+  const istiod = await launch(t, { mesh, env: { ...named, ISTIOD_CUSTOM_HOST: SERVER_NAME, ...env } });
+  return {
+    ...istiod,
+    /** The options with which `citadel()` and `xds()` reach it from this pod. */
+    connection: async (pod, options) => istiod.connectionWith(await istiod.cluster.token(pod, options)),
+  };
+}
+
+/** Runs until the test ends. Its CA is an intermediate of `ca`. */
+async function launch(t, { mesh = {}, flags = [], env }) {
+  const cluster = await sharedCluster();
+  const ca = authority();
+  const signer = ca.intermediate();
   const folder = scratchFolder({
     'mesh.yaml': JSON.stringify(mesh),
     'ca/ca-cert.pem': signer.cert,
@@ -55,17 +124,9 @@ export async function startIstiod(t, { policies = [], workloads = [], outside = 
     'ca/cert-chain.pem': signer.cert + ca.cert,
     'ca/root-cert.pem': ca.cert,
   });
-  mkdirSync(join(folder, 'config'));
-  const store = (name, resources) => {
-    writeFileSync(join(folder, name), yamlOf(resources));
-    renameSync(join(folder, name), join(folder, 'config', name));
-  };
-  store('policies.yaml', policies);
-
-  const jwtRule = { issuer: issuer.issuer, jwks_uri: keys.jwksUri, audiences: ['istio-ca'] };
-  const child = spawn(binary, ['discovery', ...FLAGS], {
+  const child = spawn(binary, ['discovery', ...FLAGS, `--kubeconfig=${cluster.kubeconfig}`, ...flags], {
     cwd: folder,
-    env: { ROOT_CA_DIR: 'ca', JWT_RULE: JSON.stringify(jwtRule), PILOT_DEBOUNCE_AFTER: '10ms', ...env },
+    env: { ...ENV, ...env },
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   let log = '';
@@ -84,39 +145,30 @@ export async function startIstiod(t, { policies = [], workloads = [], outside = 
       120_000,
     );
   const address = await addressOf('secure gRPC discovery');
-  const roots = join(folder, 'ca/root-cert.pem');
-
-  // istiod can miss a ServiceEntry that is there before it starts.
-  const services = [...workloads.filter(({ ports }) => ports).map(serviceOf), ...outside];
-  store('services.yaml', services);
-  await eventually(() => services.length === 0 || log.includes(`Pushing Services:${services.length} `));
-
   const httpAddress = await addressOf('HTTP');
-  let trials = 0;
+  const roots = join(folder, 'ca/root-cert.pem');
+  const debug = async (page) => (await fetch(`http://${httpAddress}/debug/${page}`)).json();
 
   return {
     ca,
-    setPolicies: (resources) => store('policies.yaml', resources),
+    cluster,
     stop,
     log: () => log,
     plaintextAddress: await addressOf('gRPC discovery'),
-    /** The options with which `citadel()` and `xds()` reach it as this service account. */
-    async connection({ namespace, serviceAccount }, claims) {
-      const sub = `system:serviceaccount:${namespace}:${serviceAccount}`;
-      const token = await issuer.sign({ sub, aud: ['istio-ca'], ...claims });
-      return { address, serverName: SERVER_NAME, roots, tokenFile: join(scratchFolder({ token }), 'token') };
+    /** One of istiod's debug pages, such as `configz` or `syncz`. */
+    debug,
+    /** Waits for a push that starts after this call, and so holds all that istiod had seen by then. */
+    async settled() {
+      const pushes = () => log.split('XDS: Pushing Services').length;
+      const before = pushes();
+      await (await fetch(`http://${httpAddress}/debug/adsz?push=true`)).text();
+      await eventually(() => pushes() > before);
     },
-    /** Why istiod's validation refuses the resource, or `undefined` if it takes it. */
-    async objectionTo(resource) {
-      const name = `trial-${++trials}`;
-      const start = log.length;
-      store(`${name}.yaml`, [{ ...resource, metadata: { ...resource.metadata, name } }]);
-      const objection = () => log.slice(start).match(new RegExp(`Failed to parse \\S*${name}\\.yaml: (.*)\n`))?.[1];
-      const held = async () =>
-        (await (await fetch(`http://${httpAddress}/debug/configz`)).text()).includes(`"${name}"`);
-      await eventually(async () => objection() ?? (await held()));
-      rmSync(join(folder, 'config', `${name}.yaml`));
-      return objection();
-    },
+    connectionWith: (token) => ({
+      address,
+      serverName: SERVER_NAME,
+      roots,
+      tokenFile: join(scratchFolder({ token }), 'token'),
+    }),
   };
 }

@@ -1,6 +1,7 @@
 // A real kube-apiserver and its etcd on loopback, with no nodes.
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { request as httpsRequest } from 'node:https';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -43,6 +44,15 @@ export async function startCluster() {
     return (await running).stdout.trim();
   };
 
+  /** One call to the API as its admin, which is far quicker than kubectl. */
+  const request = async (method, path, body, type = 'application/json') => {
+    const options = { method, ca: ca.roots, cert: admin.cert, key: admin.key, headers: { 'content-type': type } };
+    const [response] = await once(httpsRequest(entry.server + path, options).end(JSON.stringify(body)), 'response');
+    const reply = JSON.parse(Buffer.concat(await response.toArray()));
+    if (response.statusCode < 300) return reply;
+    throw Object.assign(new Error(`${method} ${path}: ${reply.message}`), { status: response.statusCode });
+  };
+
   const [clients, peers] = [`http://127.0.0.1:${await freePort()}`, `http://127.0.0.1:${await freePort()}`];
   const etcdFlags = {
     'listen-client-urls': clients,
@@ -79,5 +89,5 @@ export async function startCluster() {
   };
   const stop = () => Promise.all([server.stop(), etcd.stop()]);
   await start().catch((error) => stop().then(() => Promise.reject(error)));
-  return { ca, port, kubeconfig, kubectl, start, stop, crash: () => server.stop() };
+  return { ca, port, kubeconfig, kubectl, request, start, stop, crash: () => server.stop() };
 }
