@@ -17,7 +17,8 @@ export async function peekBody(stream: Readable, maxBytes: number): Promise<Buff
   if (stream.readableLength > maxBytes)
     throw new MeshwardError('ERR_LIMIT_EXCEEDED', `the body is over ${maxBytes} bytes`);
   if (stream.readableLength === 0) return Buffer.alloc(0);
-  const body: Buffer = stream.read();
+  // Without a size, Node 26 gives only the first chunk.
+  const body: Buffer = stream.read(stream.readableLength);
   stream.unshift(body);
   // Node takes a moment to notice that nobody listens for `readable` any more.
   await nextTurn();

@@ -1,5 +1,5 @@
 import { type Program, readProgram } from '../bytecode/program.js';
-import { MeshwardError } from '../errors.js';
+import { MeshwardError, printable } from '../errors.js';
 import type { Decision, Providers } from '../rules/decision.js';
 import type { ConnectionInfo, Request } from '../rules/request.js';
 import { Connection } from './connection.js';
@@ -22,6 +22,8 @@ export interface Reads {
 export class Engine {
   /** @internal */
   readonly reads: Reads;
+  /** @internal The names that enforced CUSTOM rules hand calls to. */
+  readonly providers: readonly string[];
   readonly #program: LoadedProgram;
   /** The connection that `check` sets up afresh for each request. */
   readonly #connection: number;
@@ -29,6 +31,7 @@ export class Engine {
   private constructor(bytecode: Uint8Array, providers: Providers) {
     const program = readProgram(bytecode);
     this.reads = readsOf(program);
+    this.providers = providersOf(program);
     this.#program = new LoadedProgram(bytecode, program, providers);
     this.#connection = this.#program.newConnection();
   }
@@ -38,6 +41,9 @@ export class Engine {
     if (!ArrayBuffer.isView(bytecode)) {
       const problem = 'Engine.load takes a Uint8Array: what compile() returns, or the bytes of a .mwb file';
       throw new MeshwardError('ERR_BYTECODE_INVALID', problem);
+    }
+    for (const mistake of mistakesIn(options)) {
+      process.emitWarning(printable(`Engine.load ${mistake}`), { type: 'MeshwardWarning', code: 'ERR_OPTION_INVALID' });
     }
     const bytes = new Uint8Array(bytecode.buffer, bytecode.byteOffset, bytecode.byteLength);
     // Another thread could change shared memory between the check and the copy.
@@ -64,4 +70,23 @@ export class Engine {
 function readsOf({ manifest: { inputs, readsRemoteIp } }: Program): Reads {
   const headers = inputs.flatMap((input) => (input.kind === 'header' ? [input.name] : []));
   return { headers: headers.filter((name) => name !== ':method' && name !== ':authority'), remoteIp: readsRemoteIp };
+}
+
+function providersOf({ stages }: Program): string[] {
+  return stages
+    .filter(({ action, dryRun, firstRule, endRule }) => action === 'CUSTOM' && !dryRun && endRule > firstRule)
+    .map(({ provider }) => provider);
+}
+
+/** They are warnings and not errors: a provider that goes missing by one of them refuses its calls. */
+function mistakesIn(options: EngineOptions): string[] {
+  if (typeof options !== 'object') return ['takes an object of options'];
+  const { providers, ...others } = options;
+  const mistakes = Object.keys(others).map((name) => `has no option "${name}"; it takes providers`);
+  const named = providers ?? {};
+  const isUsable =
+    typeof named === 'object' &&
+    !(named instanceof Map) &&
+    Object.values(named).every((one) => typeof one === 'function');
+  return isUsable ? mistakes : [...mistakes, 'takes providers as a plain object of functions'];
 }

@@ -69,6 +69,7 @@ export class CallHooks {
       run: (context) => hook(request, context),
       done,
       failed: (thrown) => reporter.failure(what, thrown),
+      abortListenerFailed: (thrown) => reporter.failure(`an abort listener of ${what}`, thrown),
     });
   }
 }

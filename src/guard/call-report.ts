@@ -34,10 +34,11 @@ export function reportVerdict(
   if (decided) reporter.emit('decision', event);
   if (audited) reporter.emit('audit', event);
   if (tried) reporter.emit('dryRun', event);
+  const failed = (thrown: unknown): void => reporter.failure('shapeRefusal', thrown);
   try {
-    return shaper ? shapeRefusal(shaper, refusal, event) : refusal;
+    return shaper ? shapeRefusal(shaper, refusal, event, failed) : refusal;
   } catch (thrown) {
-    reporter.failure('shapeRefusal', thrown);
+    failed(thrown);
     return refusal;
   }
 }

@@ -1,4 +1,5 @@
 import type { Server as TlsServer } from 'node:tls';
+import { printable } from '../errors.js';
 import type { Identity } from '../identity/identity-source.js';
 import { KeyStore } from '../jwt/key-store.js';
 import type { Peer } from '../rules/request.js';
@@ -61,7 +62,11 @@ export class Guard {
     readonly settings: GuardSettings,
     readonly reporter: Reporter,
   ) {
-    this.#keys = new KeyStore({ onError: (error) => reporter.fault(error), meshIdentity: () => this.own });
+    this.#keys = new KeyStore({
+      onError: (error) => reporter.fault(error),
+      onWarning: (warning) => reporter.warn(warning),
+      meshIdentity: () => this.own,
+    });
     if (settings.recheckStreams) this.#expiryCheck = setInterval(() => this.#reviewAll(), EXPIRY_CHECK_MS).unref();
   }
 
@@ -71,6 +76,7 @@ export class Guard {
     this.policy = new LoadedPolicy(snapshot, this.#keys);
     this.#changed();
     previous?.close();
+    this.#warnOfMissingProviders(this.policy, previous);
   }
 
   /** Throws and changes nothing when these cannot be used. */
@@ -114,6 +120,19 @@ export class Guard {
     this.policy = undefined;
     this.epoch++;
     this.#keys.close();
+  }
+
+  /** Each name is warned of once, for as long as policies go on naming it. */
+  #warnOfMissingProviders(policy: LoadedPolicy, previous: LoadedPolicy | undefined): void {
+    const { providers } = this.settings;
+    for (const name of policy.providers) {
+      if (providers.has(name) || previous?.providers.has(name)) continue;
+      const registered = providers.size > 0 ? `which has ${[...providers.keys()].join(', ')}` : 'which is empty';
+      const message =
+        `A CUSTOM policy names the provider "${name}", which is not registered, so the calls that it matches are ` +
+        `refused. Add it to the option providers, ${registered}`;
+      this.reporter.warn({ message: printable(message) });
+    }
   }
 
   #changed(): void {

@@ -1,5 +1,7 @@
 import { MeshwardError } from '../errors.js';
 import type { NamedValues, Request } from '../rules/request.js';
+import { isThenable } from './callbacks.js';
+import { containListeners } from './hook-signal.js';
 
 /** What a hook gets beside the request. */
 export interface HookContext {
@@ -59,10 +61,6 @@ export function isPlainObject(value: unknown): value is object {
   return prototype === null || (Object.getPrototypeOf(prototype) === null && Object.keys(prototype).length === 0);
 }
 
-export function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
-}
-
 export interface HookRun<Result> {
   readonly timeoutMs: number;
   readBody(maxBytes: number): Promise<Buffer>;
@@ -70,6 +68,7 @@ export interface HookRun<Result> {
   /** Exactly one of these two is called. */
   done(result: Result): void;
   failed(thrown: unknown): void;
+  abortListenerFailed(thrown: unknown): void;
 }
 
 /** Runs a user's hook. Gives a promise, which never rejects, only when there is something to wait for. */
@@ -79,15 +78,23 @@ export function runHook<Result>({
   run,
   done,
   failed,
+  abortListenerFailed,
 }: HookRun<Result>): Promise<void> | undefined {
   const controller = new AbortController();
+  let signal: AbortSignal | undefined;
   let result: Result | PromiseLike<Result>;
   try {
     result = run({
       get signal() {
-        return controller.signal;
+        signal ??= containListeners(controller.signal, abortListenerFailed);
+        return signal;
       },
-      readBody,
+      readBody(maxBytes) {
+        const body = readBody(maxBytes);
+        // The caller decides when this rejects, and the hook may not be awaiting it yet.
+        body.catch(() => {});
+        return body;
+      },
     });
     if (!isThenable(result)) return void done(result);
   } catch (thrown) {

@@ -19,6 +19,8 @@ export interface LoadedProgram {
 /** A snapshot with its programs loaded: all of them, or none. */
 export class LoadedPolicy {
   readonly programs: LoadedProgram[] = [];
+  /** The names that its CUSTOM rules hand calls to. */
+  readonly providers: ReadonlySet<string>;
 
   constructor(
     readonly snapshot: SecuritySnapshot,
@@ -33,6 +35,7 @@ export class LoadedPolicy {
       this.close();
       throw error;
     }
+    this.providers = new Set(this.programs.flatMap(({ engine }) => engine.providers));
   }
 
   close(): void {

@@ -1,7 +1,7 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { MeshwardError } from '../errors.js';
+import { isThenable } from './callbacks.js';
 import type { CallEvent } from './events.js';
-import { isThenable } from './hooks.js';
 
 /** What a refused caller is told. */
 export interface Refusal {
@@ -25,25 +25,45 @@ export const UNAVAILABLE = fixed(503, 14, 'this connection serves no more calls'
 const RESERVED_HEADER =
   /^(?:grpc-(?:status|message)|content-length|transfer-encoding|connection|keep-alive|proxy-connection|upgrade|te|http2-settings)$/;
 
-/** Throws when the hook does, or when its answer could pass for success or could not be sent. */
-export function shapeRefusal(shaper: RefusalShaper, refusal: Refusal, call: CallEvent): Refusal {
-  const changes = shaper(refusal, call) ?? {};
+const FIELDS = ['httpStatus', 'grpcStatus', 'message', 'headers'];
+
+/**
+ * Throws when the hook does, or when its answer could pass for success or could not be sent. A part of the answer that
+ * means nothing goes to `ignored`, and the rest applies.
+ */
+export function shapeRefusal(
+  shaper: RefusalShaper,
+  refusal: Refusal,
+  call: CallEvent,
+  ignored: (error: Error) => void,
+): Refusal {
+  const changes = shaper(refusal, call) || {};
   if (isThenable(changes)) {
     changes.then(undefined, () => {});
     throw invalid('it must not be async');
   }
+  if (!hasFields(changes)) throw invalid(`its answer must be an object with some of ${FIELDS.join(', ')}`);
+  const unknown = Object.keys(changes).find((name) => !FIELDS.includes(name));
+  if (unknown !== undefined) ignored(invalid(`its answer has no field "${unknown}"; it takes ${FIELDS.join(', ')}`));
+  const added = changes.headers ?? {};
+  if (!hasFields(added)) ignored(invalid('headers must be a plain object of names and values'));
   const { httpStatus = refusal.httpStatus, grpcStatus = refusal.grpcStatus, message = refusal.message } = changes;
   if (!isWithin(httpStatus, 300, 599)) throw invalid('httpStatus must be from 300 to 599');
   if (!isWithin(grpcStatus, 1, 16)) throw invalid('grpcStatus must be from 1 to 16');
   if (typeof message !== 'string') throw invalid('message must be a string');
   const headers = { ...refusal.headers };
-  for (const [name, value] of Object.entries(changes.headers ?? {})) {
+  for (const [name, value] of Object.entries(hasFields(added) ? added : {})) {
     validateHeaderName(name);
     validateHeaderValue(name, value);
     if (RESERVED_HEADER.test(name.toLowerCase())) throw invalid(`it cannot set the header ${name}`);
     headers[name.toLowerCase()] = String(value);
   }
   return { httpStatus, grpcStatus, message, headers };
+}
+
+/** False for a string, a list, a `Map`, `Headers` or a `Response`, whose content is not in fields. */
+function hasFields(value: unknown): boolean {
+  return Object.prototype.toString.call(value) === '[object Object]';
 }
 
 function fixed(httpStatus: number, grpcStatus: number, message: string): Refusal {

@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import { type Diagnostic, formatDiagnostic, messageOf, printable } from '../errors.js';
 import type { Decision } from '../rules/decision.js';
+import { callContained } from './callbacks.js';
 import type { CallEvent, WardEvents } from './events.js';
-import { isThenable } from './hooks.js';
 
 /** Callers can provoke faults, and must not be able to flood the log with them. */
 const PROCESS_WARNINGS_PER_MINUTE = 20;
@@ -16,15 +16,20 @@ export interface Tally {
 
 /** Emits events so that no listener can break the code that reports them. */
 export class Reporter {
+  readonly tally: Tally | undefined;
   readonly #emitter: EventEmitter;
   #minute = 0;
   #warned = 0;
 
-  constructor(
-    emitter: EventEmitter,
-    readonly tally?: Tally,
-  ) {
+  constructor(emitter: EventEmitter, tally?: Tally) {
     this.#emitter = emitter;
+    // The meter is the application's. Its failure is no fault, as faults are counted by it.
+    const failed = (thrown: unknown): void => this.#warnProcess(`the meter failed: ${describe(thrown)}`);
+    this.tally = tally && {
+      call: (allowed, reason, decision) => callContained(() => tally.call(allowed, reason, decision), failed),
+      connectionRefused: () => callContained(() => tally.connectionRefused(), failed),
+      fault: () => callContained(() => tally.fault(), failed),
+    };
   }
 
   hears(name: keyof WardEvents): boolean {
@@ -69,14 +74,7 @@ export function callListeners(
   args: readonly unknown[],
   failed: (thrown: unknown) => void,
 ): void {
-  for (const listener of emitter.rawListeners(name)) {
-    try {
-      const result: unknown = listener.apply(emitter, args);
-      if (isThenable(result)) result.then(undefined, failed);
-    } catch (thrown) {
-      failed(thrown);
-    }
-  }
+  for (const listener of emitter.rawListeners(name)) callContained(() => listener.apply(emitter, args), failed);
 }
 
 function describe(thrown: unknown): string {

@@ -169,3 +169,20 @@ test('more stages than the format holds are refused', () => {
   const stages = numbered(4097, () => stageOf('DENY', []));
   assert.throws(() => engineOf(stages), { code: 'ERR_LIMIT_EXCEEDED', message: /4,096 stages/ });
 });
+
+test('a mistake in the options of Engine.load is warned of', (t) => {
+  const warn = t.mock.method(process, 'emitWarning', () => {});
+  const opa = () => true;
+  for (const [options, expected] of [
+    [{ provider: { opa } }, /has no option "provider"; it takes providers/],
+    [{ providers: new Map([['opa', opa]]) }, /plain object of functions/],
+    [{ providers: { opa: 'http://opa' } }, /plain object of functions/],
+    [opa, /an object of options/],
+    [{ providers: { opa } }, /^$/],
+    [undefined, /^$/],
+  ]) {
+    warn.mock.resetCalls();
+    engineOf([], options).close();
+    assert.match(warn.mock.calls.map((call) => call.arguments[0]).join(), expected);
+  }
+});

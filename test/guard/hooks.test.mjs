@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
+import { addAbortListener, once } from 'node:events';
 import { request } from 'node:http';
 import { test } from 'node:test';
+import { setImmediate } from 'node:timers/promises';
 import { grpcClient, http1, http2 } from '../support/callers.mjs';
 import { authorizationPolicy } from '../support/policies.mjs';
 import { makeIssuer } from '../support/tokens.mjs';
@@ -46,6 +47,62 @@ for (const [name, opa, status, faults] of [
     assert.equal((await http1(port, { path: '/other' })).status, 200);
   });
 }
+
+for (const [name, listen] of [
+  ['throws', (signal) => signal.addEventListener('abort', fail)],
+  ['rejects', (signal) => signal.addEventListener('abort', async () => fail(), { once: true })],
+  ['is an object', (signal) => signal.addEventListener('abort', { handleEvent: fail })],
+  ['is set as onabort', (signal) => Object.assign(signal, { onabort: fail })],
+  ["is added by Node's helper", (signal) => addAbortListener(signal, fail)],
+]) {
+  test(`a failing abort listener that ${name} is a fault, and the others run`, async (t) => {
+    const called = [];
+    const hook = (_, { signal }) => {
+      const [kept, removed] = ['kept', 'removed'].map((which) => () => called.push(which));
+      listen(signal);
+      for (const listener of [kept, kept, removed]) signal.addEventListener('abort', listener);
+      signal.removeEventListener('abort', removed);
+      return new Promise(() => {});
+    };
+    for (const options of [{ providers: { opa: hook } }, { credentials: { credentialsOf: hook } }]) {
+      const { ward, heard } = await startWard(t, [CUSTOM], { ...options, providerTimeoutMs: 20 });
+      assert.equal((await http1((await serveHttp(ward)).port, { path: '/asked' })).status, 403);
+      assert.equal(heard.fault.filter(({ message }) => /^an abort listener of .* broken/.test(message)).length, 1);
+    }
+    assert.deepEqual(called, ['kept', 'kept']);
+  });
+}
+
+test('a body that is too long ends no process when its hook has not awaited it', async (t) => {
+  const opa = async (_, { readBody }) => {
+    const body = readBody(1);
+    await readBody(1).catch(() => setImmediate());
+    return (await body).length > 0;
+  };
+  const { ward } = await startWard(t, [CUSTOM], { providers: { opa } });
+  const request = { path: '/asked', method: 'POST', body: 'long' };
+  assert.equal((await http1((await serveHttp(ward)).port, request)).status, 403);
+});
+
+test('a meter that throws changes no verdict', async (t) => {
+  const gauge = { addCallback() {}, removeCallback() {} };
+  const meter = { createCounter: () => ({ add: fail }), createObservableGauge: () => gauge };
+  const warn = t.mock.method(process, 'emitWarning', () => {});
+  const { ward } = await startWard(t, [deny(paths('/admin'))], { meterProvider: { getMeter: () => meter } });
+  const { port } = await serveHttp(ward);
+  assert.deepEqual([(await http1(port)).status, (await http1(port, { path: '/admin' })).status], [200, 403]);
+  assert.match(warn.mock.calls[0].arguments[0], /the meter failed: broken/);
+});
+
+test('a provider that nobody registered is warned of when a policy first names it', async (t) => {
+  const naming = (name) => authorizationPolicy({ action: 'CUSTOM', provider: { name }, rules: [{}] });
+  const { policy, heard } = await startWard(t, [naming('gate')], { providers: { opa: () => true } });
+  for (const name of ['gate', 'opa', 'door']) policy.set([naming(name)]);
+  const warned = heard.warning.map(
+    ({ message }) => /provider "(\w+)", which is not registered.* has opa$/.exec(message)[1],
+  );
+  assert.deepEqual(warned, ['gate', 'door']);
+});
 
 test('a provider is asked once, about the normalised request, and cannot change it', async (t) => {
   const asked = [];
@@ -157,6 +214,10 @@ for (const [name, shapeRefusal] of [
   ['says 200', () => ({ httpStatus: 200 })],
   ['says OK', () => ({ grpcStatus: 0 })],
   ['sets grpc-status', () => ({ headers: { 'Grpc-Status': '0' } })],
+  ['misspells a field', () => ({ status: 302 })],
+  ['gives a bare status', () => 302],
+  ['gives a Response', () => new Response(null, { status: 302 })],
+  ['gives its headers as a Map', () => ({ headers: new Map([['location', '/']]) })],
   ['splits a header', () => ({ headers: { a: 'b\r\nc: d' } })],
 ]) {
   test(`a refusal stays as it was when its hook ${name}`, async (t) => {
@@ -165,6 +226,13 @@ for (const [name, shapeRefusal] of [
     assert.deepEqual([status, text, heard.fault.length], [403, 'RBAC: access denied', 1]);
   });
 }
+
+test('an unknown field of a shaped refusal is named, and the others apply', async (t) => {
+  const { ward, heard } = await startWard(t, [deny({})], { shapeRefusal: () => ({ status: 302, message: 'no' }) });
+  const { status, text } = await http1((await serveHttp(ward)).port);
+  assert.deepEqual([status, text], [403, 'no']);
+  assert.match(heard.fault[0].message, /no field "status"; it takes httpStatus/);
+});
 
 test('a call keeps its attributes when the factory reuses their object', async (t) => {
   const attributes = { user: [] };
