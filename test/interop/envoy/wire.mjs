@@ -76,7 +76,9 @@ export async function connectHttp2(target) {
       blocks.push(
         Buffer.from(headers.map(([name, value]) => `\0${hpackString(name)}${hpackString(value)}`).join(''), 'latin1'),
       );
-      const stream = session.request({ ':method': 'POST' }, { endStream: body === undefined });
+      // Node must know of a HEAD, as its reply has a length and no body.
+      const isHead = headers.some(([name, value]) => name === ':method' && value === 'HEAD');
+      const stream = session.request({ ':method': isHead ? 'HEAD' : 'POST' }, { endStream: body === undefined });
       const keep = (received) => {
         Object.assign(reply.headers, received);
         reply.status = reply.headers[':status'];
@@ -98,16 +100,17 @@ export async function sendHttp2(target, headers, body) {
 }
 
 /** The same call as `sendHttp2`, spelled in HTTP/1.1. The reply must not be chunked. */
-export async function sendHttp1(target, headers) {
+export async function sendHttp1(target, headers, content) {
   const socket = await dial(target);
   const pseudo = Object.fromEntries(headers);
   const fields = [
     ['host', pseudo[':authority']],
     ...headers.filter(([name]) => name[0] !== ':'),
+    ...(content === undefined ? [] : [['content-length', content.length]]),
     ['connection', 'close'],
   ];
   const lines = [`${pseudo[':method']} ${pseudo[':path']} HTTP/1.1`, ...fields.map((field) => field.join(': '))];
-  socket.write(`${lines.join('\r\n')}\r\n\r\n`, 'latin1');
+  socket.write(`${lines.join('\r\n')}\r\n\r\n${content ?? ''}`, 'latin1');
   let text = '';
   socket.setEncoding('latin1').on('data', (chunk) => {
     text += chunk;
