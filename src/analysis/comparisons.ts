@@ -5,8 +5,9 @@ import type { RequestView } from '../rules/attributes.js';
 import type { Request } from '../rules/request.js';
 import type { Condition, Test } from '../rules/tree.js';
 import { attributeName, isTest, partsOfCondition, remembered, testsIn } from './conditions.js';
-import { passes } from './evaluate.js';
+import { candidatesOf, firstPassing, passes } from './evaluate.js';
 import { fromBytes, isPath } from './sample-values.js';
+import { shortlist } from './shortlist.js';
 
 /** One field of a rule, beside what the request has. */
 export interface Comparison {
@@ -40,13 +41,21 @@ export function decidingFields(condition: Condition, view: RequestView, isInvert
   if (isField(condition)) return [{ condition, isInverted }];
   if (condition.kind === 'not') return decidingFields(condition.condition, view, !isInverted);
   const parts = partsOfCondition(condition);
-  const result = passes(condition, view);
-  const each = parts
-    .filter((part) => passes(part, view) === result)
-    .map((part) => decidingFields(part, view, isInverted));
-  // One part is enough to make an OR hold; all that fail an AND are worth knowing.
-  if (condition.kind === 'and' || each.length === 0) return each.flat();
-  return result ? (each[0] as WrittenField[]) : (nearestFirst(each, (fields) => fields, view)[0] ?? []);
+  const fieldsOf = (part: Condition): WrittenField[] => decidingFields(part, view, isInverted);
+  // All the parts that fail an AND are worth knowing; one is enough to make an OR hold.
+  if (condition.kind !== 'or') {
+    const result = passes(condition, view);
+    return parts.filter((part) => passes(part, view) === result).flatMap(fieldsOf);
+  }
+  const passing = parts[firstPassing({ kind: 'or', conditions: parts }, view) ?? -1];
+  if (passing) return fieldsOf(passing);
+  return nearestFirst(shortlisted(parts, view).map(fieldsOf), (fields) => fields, view)[0] ?? [];
+}
+
+function shortlisted(conditions: readonly Condition[], view: RequestView): readonly Condition[] {
+  return conditions.length <= 1
+    ? conditions
+    : shortlist(conditions, view).map((place) => conditions[place] as Condition);
 }
 
 /** Those with the fewest failed fields come first, and of them those whose values are most like the request's. */
@@ -56,7 +65,7 @@ export function nearestFirst<T>(
   view: RequestView,
 ): T[] {
   const gapOf = ({ condition }: WrittenField): number =>
-    valuesOf(condition).reduce((least, value) => Math.min(least, gapTo(value, view)), 1);
+    shortlisted(valuesOf(condition), view).reduce((least, value) => Math.min(least, gapTo(value, view)), 1);
   return items
     .map((item) => ({
       item,
@@ -69,8 +78,11 @@ export function nearestFirst<T>(
 
 export function compare({ condition, isInverted }: WrittenField, view: RequestView, request: Request): Comparison {
   const values = valuesOf(condition);
-  const matched = values.filter((value) => passes(value, view));
-  const nearest = (): Condition[] => nearestFirst(values, (value) => [{ condition: value, isInverted }], view);
+  const matched = candidatesOf({ kind: 'or', conditions: values }, view)
+    .map((place) => values[place] as Condition)
+    .filter((value) => passes(value, view));
+  const nearest = (): Condition[] =>
+    nearestFirst(shortlisted(values, view), (value) => [{ condition: value, isInverted }], view);
   const shown = (matched.length > 0 ? matched : values.length > MAX_EXPECTED ? nearest() : values).slice(
     0,
     MAX_EXPECTED,
@@ -94,12 +106,12 @@ function isField(condition: Condition): boolean {
 }
 
 /** An OR of values of one field. Sources of one value each can read as one, as their meaning is the same. */
-function isList(condition: Condition): boolean {
+const isList = remembered((condition: Condition): boolean => {
   const [first] = partsOfCondition(condition);
   const isLikeFirst = (part: Condition): boolean =>
     part.origin?.value !== undefined && part.origin.field === first?.origin?.field && readBy(part) === readBy(first);
   return condition.kind === 'or' && first !== undefined && condition.conditions.every(isLikeFirst);
-}
+});
 
 const readBy = remembered((condition: Condition): string => [...new Set(testsIn(condition).map(attributeName))].join());
 

@@ -14,7 +14,7 @@ interface Clue {
   readonly table: string;
 }
 
-interface Table extends Pick<Clue, 'test' | 'placement'> {
+export interface Table extends Pick<Clue, 'test' | 'placement'> {
   readonly placesByText: Map<string, number[]>;
   readonly lengths: Set<number>;
 }
@@ -33,7 +33,7 @@ export class ConditionIndex {
       clues.reduce((sum, { table, text }) => sum + (uses.get(table + text) ?? 0), 0);
     conditions.forEach((condition, place) => {
       const clues = rarestClues(condition, cost);
-      if (clues) for (const clue of clues) this.add(clue, place);
+      if (clues) for (const clue of clues) fileClue(this.tables, clue, place);
       else this.withoutClue.push(place);
     });
   }
@@ -49,13 +49,17 @@ export class ConditionIndex {
     }
     return [...places].sort((a, b) => a - b);
   }
+}
 
-  private add({ test, placement, text, table: name }: Clue, place: number): void {
-    const table = this.tables.get(name) ?? { test, placement, placesByText: new Map(), lengths: new Set() };
-    this.tables.set(name, table);
-    table.lengths.add(text.length);
-    if (!table.placesByText.get(text)?.push(place)) table.placesByText.set(text, [place]);
-  }
+export function fileClue(
+  tables: Map<string, Table>,
+  { test, placement, text, table: name }: Clue,
+  place: number,
+): void {
+  const table = tables.get(name) ?? { test, placement, placesByText: new Map(), lengths: new Set() };
+  tables.set(name, table);
+  table.lengths.add(text.length);
+  if (!table.placesByText.get(text)?.push(place)) table.placesByText.set(text, [place]);
 }
 
 /** Clues of which one must be found for the condition to hold, if it has such. */
@@ -71,7 +75,7 @@ function rarestClues(condition: Condition, cost: (clues: Clue[]) => number): Clu
   return found.sort((a, b) => cost(a) - cost(b))[0];
 }
 
-const clueOf = remembered((test: Test): Clue | undefined => {
+export const clueOf = remembered((test: Test): Clue | undefined => {
   const clue = (placement: Placement, text: string): Clue => {
     return { test, placement, text, table: JSON.stringify([placement, 'attribute' in test && test.attribute]) };
   };
@@ -82,7 +86,8 @@ const clueOf = remembered((test: Test): Clue | undefined => {
   return clue(kind === 'regex' || kind === 'template' ? 'contains' : kind, foldAscii(requiredText(test.match)));
 });
 
-function spelt(test: Test, view: RequestView): string[] {
+/** The request's values of a test's attribute, spelt as clues are. */
+export function spelt(test: Test, view: RequestView): string[] {
   if (test.kind === 'port') return [String(view.port)];
   if (test.kind === 'ip') return [bitsOf(view.address(test.attribute) ?? [])];
   return view.strings(test.attribute).map(foldAscii);
@@ -92,7 +97,8 @@ function bitsOf(address: readonly number[]): string {
   return address.map((byte) => byte.toString(2).padStart(8, '0')).join('');
 }
 
-function piecesOf(value: string, { placement, lengths, placesByText }: Table): string[] {
+/** The table's texts that a value matches. */
+export function piecesOf(value: string, { placement, lengths, placesByText }: Table): string[] {
   if (placement === 'exact') return [value];
   const pieces: string[] = [];
   for (const length of lengths) {

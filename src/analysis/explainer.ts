@@ -15,6 +15,7 @@ import { type Alternatives, firstPassing } from './evaluate.js';
 import { DEFAULT_NEAREST } from './explanation-text.js';
 import { type LocatedRule, locatedRule } from './located-rule.js';
 import { fromBytes } from './sample-values.js';
+import { shortlist } from './shortlist.js';
 
 /** A rule, with the fields that made it match, or kept it from matching. */
 export interface ExplainedRule extends LocatedRule {
@@ -150,7 +151,9 @@ function isNamedBy({ allowed, reason, policy, rule: index }: Decision, { stage, 
 }
 
 /** A policy that allows nothing is near to no call, so it is named only when it is all that there is. */
-function nearestRules({ rules }: Stage, view: RequestView, count: number): Rule[] {
+function nearestRules(stage: Stage, view: RequestView, count: number): Rule[] {
+  if (count === 0) return [];
+  const rules = shortlist(alternativesOf(stage).conditions, view, count).map((place) => stage.rules[place] as Rule);
   const failedIn = remembered((condition: Condition) => decidingFields(condition, view));
   const possible = rules.filter(({ condition }) => failedIn(condition).length > 0);
   return nearestFirst(possible.length > 0 ? possible : rules, ({ condition }) => failedIn(condition), view).slice(

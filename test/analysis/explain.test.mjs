@@ -176,3 +176,23 @@ test("on random policies, gives the engine's decision and a reason that fits it"
     engine.close();
   }
 });
+
+test('among thousands of rules, each of many requests gets the nearest rule that it gets alone', () => {
+  const principal = (n) => `cluster.local/ns/web/sa/s${n}`;
+  const rules = Array.from({ length: 2500 }, (_, n) => ({
+    from: [{ source: { principals: [principal(n % 50)] } }],
+    to: [{ operation: { methods: ['GET'], paths: [`/shop/${Math.floor(n / 50)}/orders`] } }],
+  }));
+  const text = JSON.stringify(authorizationPolicy({ rules }));
+  const requests = [
+    ['PUT', '/shop/1/orders', 1],
+    ['PUT', '/shop/41/orders', 37],
+    ['GET', '/shop/33/order', 49],
+    ['GET', '/sop/28/orders', 12],
+  ].map(([method, path, n]) => ({ method, path, peer: { principal: `spiffe://${principal(n)}` } }));
+  const nearestOf = ({ nearest }) => nearest[0];
+  assert.deepEqual(
+    explain(text, requests).map(nearestOf),
+    requests.map((request) => nearestOf(explain(text, request))),
+  );
+});

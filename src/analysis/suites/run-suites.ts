@@ -5,6 +5,7 @@ import type { Warn } from '../../policy/problems.js';
 import { readPolicyDocuments } from '../../policy/read.js';
 import type { Decision } from '../../rules/decision.js';
 import { NEVER, type RuleSet } from '../../rules/tree.js';
+import { groupBy } from '../attachments.js';
 import { Explainer, type Explanation } from '../explainer.js';
 import { type LocatedRule, locatedRule } from '../located-rule.js';
 import { type Case, policyDocuments, type Suite, sourcesOf } from './read-suite.js';
@@ -47,19 +48,6 @@ export function runSuites(suites: readonly Suite[], { defaults, warn, onProgress
   const reached = new Set<string>();
   const total = suites.reduce((sum, { cases }) => sum + cases.length, 0);
   let done = 0;
-  let loaded: { key: string | undefined; explainer: Explainer } | undefined;
-
-  function explainerFor(suite: Suite): Explainer {
-    const options = { ...defaults, ...suite.workload };
-    const sources = sourcesOf(suite);
-    const key = sources && sources + JSON.stringify(options);
-    if (loaded && key && loaded.key === key) return loaded.explainer;
-    loaded?.explainer.close();
-    loaded = undefined;
-    loaded = { key, explainer: load(suite, options, warn) };
-    for (const rule of testableRules(loaded.explainer.lowered.ruleSet)) rules.set(keyOf(rule), rule);
-    return loaded.explainer;
-  }
 
   function runCase(testCase: Case, explainer: Explainer): CaseResult {
     onProgress?.(done++, total);
@@ -71,24 +59,28 @@ export function runSuites(suites: readonly Suite[], { defaults, warn, onProgress
     return { name, position, passed: false, message, explanation: explainer.explain(request, decision) };
   }
 
-  try {
-    const results = suites.map((suite): SuiteResult => {
-      const start = performance.now();
-      const explainer = explainerFor(suite);
-      const cases = suite.cases.map((testCase) => runCase(testCase, explainer));
-      return {
-        name: suite.name,
-        position: suite.position,
-        seconds: Math.round(performance.now() - start) / 1000,
-        cases,
-      };
-    });
-    const failed = results.flatMap(({ cases }) => cases).filter(({ passed }) => !passed).length;
-    const unreached = [...rules].filter(([key]) => !reached.has(key)).map(([, rule]) => rule);
-    return { passed: total - failed, failed, suites: results, rules: rules.size, unreached };
-  } finally {
-    loaded?.explainer.close();
+  const results: SuiteResult[] = [];
+  const planned = suites.map((suite, place) => ({ suite, place, options: { ...defaults, ...suite.workload } }));
+  // Suites with the same files and workload share one compilation, wherever they stand.
+  const groups = groupBy(planned, ({ suite, place, options }) => JSON.stringify([sourcesOf(suite) ?? place, options]));
+  for (const group of groups.values()) {
+    let start = performance.now();
+    const explainer = load(group[0].suite, group[0].options, warn);
+    try {
+      for (const rule of testableRules(explainer.lowered.ruleSet)) rules.set(keyOf(rule), rule);
+      for (const { suite, place } of group) {
+        const cases = suite.cases.map((testCase) => runCase(testCase, explainer));
+        const seconds = Math.round(performance.now() - start) / 1000;
+        results[place] = { name: suite.name, position: suite.position, seconds, cases };
+        start = performance.now();
+      }
+    } finally {
+      explainer.close();
+    }
   }
+  const failed = results.flatMap(({ cases }) => cases).filter(({ passed }) => !passed).length;
+  const unreached = [...rules].filter(([key]) => !reached.has(key)).map(([, rule]) => rule);
+  return { passed: total - failed, failed, suites: results, rules: rules.size, unreached };
 }
 
 function load(suite: Suite, options: PolicyOptions, warn: Warn): Explainer {
