@@ -32,7 +32,8 @@ export function routeThrough(
   meshIdentity: MeshIdentitySource,
 ): Router {
   const { origin } = parseHttpUrl(uri);
-  const isLikeAnyHttps = tls?.kind === 'simple' && tls.roots === undefined && tls.acceptedNames.length === 0;
+  const isLikeAnyHttps =
+    tls?.kind === 'simple' && tls.roots === undefined && !tls.minVersion && tls.acceptedNames.length === 0;
   return async (url, signal) => {
     if (url.origin !== origin) {
       if (!tls || (isLikeAnyHttps && url.protocol === 'https:')) return {};
@@ -42,7 +43,10 @@ export function routeThrough(
     const host = hostOf(url);
     const options = tls.kind === 'mesh' ? meshTls(tls, await arrivalOf(meshIdentity, signal)) : simpleTls(tls, host);
     const serverName = tls.sni || host;
-    return { address, tls: { ...options, servername: isIP(serverName) ? '' : serverName } };
+    return {
+      address,
+      tls: { ...options, minVersion: tls.minVersion ?? 'TLSv1.2', servername: isIP(serverName) ? '' : serverName },
+    };
   };
 }
 

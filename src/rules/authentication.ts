@@ -67,6 +67,8 @@ export interface KeyClusterTls {
   /** `mesh` presents the workload's SVID and demands one. Otherwise the server is verified by `roots`. */
   readonly kind: 'mesh' | 'simple';
   readonly sni?: string | undefined;
+  /** Set where TLS 1.2 is not enough. */
+  readonly minVersion?: 'TLSv1.3' | undefined;
   /** For `simple`: PEM. Absent means the system's. */
   readonly roots?: string | undefined;
   /** One of the server's SANs must pass one of these. With none, `simple` checks the host name and `mesh` takes any ID. */

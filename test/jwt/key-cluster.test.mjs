@@ -96,6 +96,12 @@ for (const [name, certificate, tls, refusal] of [
   });
 }
 
+test("the cluster's least version of TLS holds", async (t) => {
+  const server = await keyServer(t, { ...named('localhost'), maxVersion: 'TLSv1.2' });
+  const under = async (minVersion) => (await through(t, server, simple({ minVersion }))).verdictOf(token);
+  assert.deepEqual([await under(undefined), await under('TLSv1.3')], [true, FETCH_FAILED]);
+});
+
 const demandingSvids = (svid) => ({ ...svid, ca: mesh.roots, requestCert: true });
 
 test('mesh mTLS waits for our certificate, and presents the newest', async (t) => {
