@@ -42,6 +42,6 @@ function fill(stream: Readable, maxBytes: number): Promise<void> {
 }
 
 /** Node's public `readableEnded` holds only once that byte has been read. */
-function hasLastByte(stream: Readable): boolean {
+export function hasLastByte(stream: Readable): boolean {
   return (stream as Readable & { _readableState: { ended: boolean } })._readableState.ended;
 }

@@ -1,6 +1,3 @@
-import { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
-import { Readable } from 'node:stream';
-
 interface ExpressApp {
   readonly lazyrouter?: unknown;
   readonly _router?: Router;
@@ -33,29 +30,6 @@ const MOUNTED_ROOT =
   "Express routes both /admin and /admin/ to the route '/' of a router that is mounted at /admin, even a strict one. " +
   'Name both in DENY and notPaths rules, or add the route to the parent under its whole path';
 
-const REQUEST_MEMBERS = {
-  ...membersOf(Http2ServerRequest.prototype),
-  _destroy: { value: Readable.prototype._destroy, configurable: true, writable: true },
-};
-const RESPONSE_MEMBERS = membersOf(Http2ServerResponse.prototype);
-
-const ON_ADOPTION: PropertyDescriptor = {
-  configurable: true,
-  set(this: object, response: object) {
-    Object.defineProperty(this, 'res', { value: response, configurable: true, enumerable: true, writable: true });
-    Object.defineProperties(this, REQUEST_MEMBERS);
-    if (response instanceof Http2ServerResponse) Object.defineProperties(response, RESPONSE_MEMBERS);
-  },
-};
-
-/**
- * Express gives each request and response a prototype made for HTTP/1, and one HTTP/2 call would then end the process.
- * Members of the objects themselves outlast that. Copying them is slow, so it waits for Express, which sets `res` first.
- */
-export function keepHttp2Members(request: object): void {
-  Object.defineProperty(request, 'res', ON_ADOPTION);
-}
-
 /** What to tell the operator, if this is an Express app that routes paths which a policy tells apart as one. */
 export function foldedRoutesWarning(app: unknown): string | undefined {
   return warningFor(routerOf(app) ?? {}, false);
@@ -77,9 +51,4 @@ function warningFor({ stack, caseSensitive, strict }: Partial<Router>, mounted: 
     return warningFor(routerOf(handle) ?? handle, mounted || !(slash ?? regexp?.fast_slash));
   });
   return [FOLDING_ROUTER, HIDDEN_ROUTER, MOUNTED_ROOT].find((warning) => warnings.includes(warning));
-}
-
-function membersOf(prototype: object): PropertyDescriptorMap {
-  const { constructor: _, ...members } = Object.getOwnPropertyDescriptors(prototype) as PropertyDescriptorMap;
-  return members;
 }

@@ -7,7 +7,14 @@ import {
   ServerResponse,
   STATUS_CODES,
 } from 'node:http';
-import { constants, createServer, type ServerOptions as Http2Options, type Http2Server } from 'node:http2';
+import {
+  constants,
+  createServer,
+  type ServerOptions as Http2Options,
+  type Http2Server,
+  Http2ServerRequest,
+  Http2ServerResponse,
+} from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { GuardedCall } from '../guard/call.js';
@@ -18,17 +25,22 @@ import { editRawHeaders } from '../guard/headers.js';
 import type { Refusal } from '../guard/refusal.js';
 import { callListeners } from '../guard/reporter.js';
 import { allowedCallOf, markAllowed } from './callers.js';
-import { foldedRoutesWarning, keepHttp2Members } from './express.js';
+import { foldedRoutesWarning } from './express.js';
 import { checkFastifyRouter } from './fastify.js';
 import type { GuardedServer } from './guarded-server.js';
 import { HttpRouting } from './http-routing.js';
+import { Http1Connection } from './http1-connection.js';
 import { Http1Message, hostEdit } from './http1-message.js';
+import { keepHttp2Members } from './http2-members.js';
+import { http1LikeRequest, iterateOverFields } from './http2-request.js';
+import { http1LikeResponse } from './http2-response.js';
 import { type AllowedStream, StreamGuard } from './http2-streams.js';
 import { replyTo } from './reply.js';
 
 /** The options of `http.createServer`, and those of `http2.createServer` for the HTTP/2 connections. */
 export interface HttpServerOptions extends ServerOptions {
-  readonly http2?: Http2Options | undefined;
+  /** `false` serves HTTP/1.1 alone. */
+  readonly http2?: Http2Options | boolean | undefined;
 }
 
 const EXPECT_EVENTS = ['checkContinue', 'checkExpectation'];
@@ -55,13 +67,10 @@ export function createHttpServer(
 class GuardedHttpServer extends Server {
   readonly #guard: Guard;
   readonly #gate: Gate;
-  readonly #http2: Http2Server;
+  readonly #http2: Http2Server | undefined;
   readonly #routing: HttpRouting;
   readonly #streams: StreamGuard;
-  readonly #connections = new WeakMap<
-    Duplex,
-    { readonly connection: GuardedConnection; draining: boolean; calls: number }
-  >();
+  readonly #connections = new WeakMap<Duplex, Http1Connection>();
   readonly #checkedApps = new WeakSet<object>();
 
   constructor(guard: Guard, handler: RequestListener | undefined, { http2 = {}, ...options }: HttpServerOptions) {
@@ -69,7 +78,10 @@ class GuardedHttpServer extends Server {
     this.#guard = guard;
     this.#routing = new HttpRouting(guard, this);
     this.#streams = new StreamGuard((allowed) => this.#startStream(allowed), this.#routing);
-    this.#gate = new Gate(guard, (socket, connection, isHttp2) => this.#serve(socket, connection, isHttp2));
+    this.#gate = new Gate(guard, (socket, connection, isHttp2) => this.#serve(socket, connection, isHttp2), {
+      offersHttp2: http2 !== false,
+      setsKeepAlive: options.keepAlive === undefined,
+    });
     // Past this count Node drops headers without a word. `maxHeaderSize` still bounds them.
     this.maxHeadersCount = 0;
     // With a listener, Node leaves it to us to answer `expect`, which must wait for the verdict.
@@ -77,14 +89,7 @@ class GuardedHttpServer extends Server {
     this.once('listening', () => this.#checkRouter(handler));
     checkFastifyRouter(this, (message) => guard.reporter.warn({ message }));
 
-    this.#http2 = createServer(http2);
-    this.#streams.protect(this.#http2);
-    for (const event of REQUEST_EVENTS) {
-      this.#http2.on(event, (request: IncomingMessage, response: ServerResponse) => {
-        keepHttp2Members(request);
-        this.#deliver(event, request, response);
-      });
-    }
+    this.#http2 = http2 === false ? undefined : this.#createHttp2Server(http2 === true ? {} : http2);
   }
 
   override emit(event: string, ...args: unknown[]): boolean {
@@ -105,16 +110,34 @@ class GuardedHttpServer extends Server {
     this.#gate.destroy();
   }
 
+  #createHttp2Server(options: Http2Options): Http2Server {
+    const server = createServer({
+      ...options,
+      Http2ServerRequest: http1LikeRequest(options.Http2ServerRequest ?? Http2ServerRequest),
+      Http2ServerResponse: http1LikeResponse(options.Http2ServerResponse ?? Http2ServerResponse),
+    });
+    this.#streams.protect(server);
+    for (const event of REQUEST_EVENTS) {
+      server.on(event, (request: IncomingMessage, response: ServerResponse) => {
+        keepHttp2Members(request);
+        this.#deliver(event, request, response);
+      });
+    }
+    return server;
+  }
+
   #hasAllowed(request: object): boolean {
     return allowedCallOf(request)?.connection.guard === this.#guard;
   }
 
   #serve(socket: Socket, connection: GuardedConnection, isHttp2: boolean): void {
     if (isHttp2) {
-      this.#streams.inject(socket, connection, () => this.#http2.emit('connection', socket));
+      const server = this.#http2;
+      if (server) this.#streams.inject(socket, connection, () => server.emit('connection', socket));
+      else connection.refuse('it speaks HTTP/2, which is turned off on this server');
       return;
     }
-    this.#connections.set(socket, { connection, draining: false, calls: 0 });
+    this.#connections.set(socket, new Http1Connection(socket, connection));
     socket.allowHalfOpen = true;
     super.emit('connection', socket);
     socket.resume();
@@ -125,6 +148,7 @@ class GuardedHttpServer extends Server {
     call.keepUnderReview(stream, () => stream.close(constants.NGHTTP2_CANCEL));
     // Frameworks made for HTTP/1 look for the host here.
     headers.host = call.host;
+    iterateOverFields(headers);
     // Their body parsers skip a body that no header announces. Not enumerable, as HTTP/2 forbids passing it on.
     if (!stream.endAfterHeaders && headers['content-length'] === undefined) {
       Object.defineProperty(headers, 'transfer-encoding', { value: 'chunked', configurable: true, writable: true });
@@ -142,18 +166,8 @@ class GuardedHttpServer extends Server {
       return;
     }
     const { connection } = state;
-    const endIfDrained = (): void => {
-      if (state.draining && state.calls === 0) socket.destroySoon();
-    };
-    connection.established(() => {
-      state.draining = true;
-      endIfDrained();
-    });
-    state.calls++;
-    answer.once('close', () => {
-      state.calls--;
-      endIfDrained();
-    });
+    state.startCall(answer);
+    if (!(answer instanceof ServerResponse)) state.upgraded = true;
     const expiring = connection.notAfter - Date.now() < this.keepAliveTimeout + KEEP_ALIVE_MARGIN_MS;
     if (answer instanceof ServerResponse && (expiring || state.draining)) answer.shouldKeepAlive = false;
 

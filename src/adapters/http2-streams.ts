@@ -2,15 +2,15 @@ import type { EventEmitter } from 'node:events';
 import { constants, type Http2Session, type IncomingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import { GuardedCall } from '../guard/call.js';
-import type { GuardedConnection } from '../guard/connection.js';
+import { type GuardedConnection, LINGER_MS } from '../guard/connection.js';
 import { editValues, type HeaderEdit, type HeaderValues, showJudgedValues } from '../guard/headers.js';
 import { validHost } from '../guard/host.js';
 import type { Message } from '../guard/message.js';
 import type { Routing } from '../guard/readings.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
-import { closeWhenDead } from './dead-sessions.js';
 import { replyTo } from './reply.js';
+import { cancel, SessionWatch } from './session-watch.js';
 
 /** A stream that was allowed, with its headers as they were judged. */
 export interface AllowedStream {
@@ -25,7 +25,7 @@ export interface AllowedStream {
 
 /** Stands between HTTP/2 servers and their listeners, which get only the streams that were allowed. */
 export class StreamGuard {
-  readonly #connections = new WeakMap<Http2Session, GuardedConnection>();
+  readonly #sessions = new WeakMap<Http2Session, SessionWatch>();
   readonly #onAllowed: (allowed: AllowedStream) => void;
   readonly #routing: Routing | undefined;
   #arriving: GuardedConnection | undefined;
@@ -62,8 +62,7 @@ export class StreamGuard {
     const connection = this.#arriving;
     this.#arriving = undefined;
     if (!connection) return;
-    this.#connections.set(session, connection);
-    closeWhenDead(session, connection);
+    this.#sessions.set(session, new SessionWatch(session, connection));
     session.once('remoteSettings', () => connection.established(() => session.close()));
   }
 
@@ -74,11 +73,13 @@ export class StreamGuard {
     deliver: AllowedStream['deliver'],
   ): void {
     stream.on('error', ignore);
-    const connection = stream.session && this.#connections.get(stream.session);
-    if (!connection) {
+    const watch = stream.session && this.#sessions.get(stream.session);
+    if (!watch) {
       stream.session?.destroy();
       return;
     }
+    watch.add(stream);
+    const { connection } = watch;
     if (!connection.standing() && connection.dismissed) {
       stream.close(constants.NGHTTP2_REFUSED_STREAM);
       return;
@@ -110,6 +111,9 @@ export function refuseStream(stream: ServerHttp2Stream, request: IncomingHttpHea
   const { status, headers, body } = replyTo(request['content-type'], refusal);
   stream.respond({ ...headers, ':status': status }, { endStream: body.length === 0 });
   if (!stream.writableEnded) stream.end(body);
+  // The caller may give no window for the answer.
+  const deadline = setTimeout(cancel, LINGER_MS, stream).unref();
+  stream.once('close', () => clearTimeout(deadline));
   // Node stops the upload of a stream that was never read, but not of one whose body a hook looked at.
   if (stream.readableLength > 0 || stream.readableDidRead) {
     stream.resume().once('finish', () => setImmediate(() => stream.close()));

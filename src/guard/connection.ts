@@ -20,6 +20,7 @@ import type { Guard, MeshIdentity } from './guard.js';
 import type { HeaderEdit } from './headers.js';
 import type { LoadedProgram } from './loaded-policy.js';
 import { sentChain, takePeerChain } from './peer-chain.js';
+import { type ProtocolWatch, TICK_MS, Watchdog } from './watchdog.js';
 
 /** What a connection's calls are judged by, in one epoch. */
 export interface Standing {
@@ -51,7 +52,7 @@ const IDLE_MS = 1_800_000;
 /** How long open calls may go on after their peer's root was removed. No new one starts. */
 const DISMISSAL_MS = 1000;
 /** How long a peer has to read the last bytes that it was sent. */
-const LINGER_MS = 30_000;
+export const LINGER_MS = 30_000;
 
 /** One socket, from its first byte to its close. The peer's identity lives here and nowhere else. */
 export class GuardedConnection {
@@ -63,6 +64,7 @@ export class GuardedConnection {
   notAfter = Number.POSITIVE_INFINITY;
   readonly openCalls = new Set<OpenCall>();
   readonly guard: Guard;
+  readonly watchdog: Watchdog;
   /** Its peer is no longer trusted. A new call is sent back unread, to be repeated on another connection. */
   dismissed = false;
   readonly #socket: Socket;
@@ -82,6 +84,7 @@ export class GuardedConnection {
   constructor(guard: Guard, socket: Socket) {
     this.guard = guard;
     this.#socket = socket;
+    this.watchdog = new Watchdog(socket);
     this.local = endpoint(socket.localAddress, socket.localPort);
     this.peer = endpoint(socket.remoteAddress, socket.remotePort);
     const { handshakeTimeoutMs } = guard.settings;
@@ -113,8 +116,14 @@ export class GuardedConnection {
     this.#drain = drain;
     this.#watchIdleness();
     this.#watchExpiry();
-    // Having said goodbye, Node waits for the peer's for ever.
+    // After sending its FIN, Node waits indefinitely for the peer to close.
     (this.#secure ?? this.#socket).once('finish', () => this.#setDeadline(LINGER_MS, () => this.destroy()));
+  }
+
+  /** From now on a connection that stalls is closed. */
+  watch(protocol: ProtocolWatch): void {
+    const tickMs = Math.min(TICK_MS, this.guard.settings.handshakeTimeoutMs);
+    if (!this.#closed) this.watchdog.start(tickMs, protocol, (reason) => this.refuse(reason));
   }
 
   /** What applies to it now. When nothing admits it any more, it is closed. */
@@ -143,15 +152,8 @@ export class GuardedConnection {
     if (this.#standing && this.standing()) for (const call of this.openCalls) call.review();
   }
 
-  /** The bytes that have gone either way. */
-  traffic(): number {
-    const { bytesRead, bytesWritten } = this.#secure ?? this.#socket;
-    return bytesRead + bytesWritten;
-  }
-
-  /** Whether bytes wait for the peer to read. HTTP/2 writes past the stream's own, public, buffer. */
-  isSending(): boolean {
-    return Boolean((this.#socket as Socket & { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize);
+  hasSentFin(): boolean {
+    return (this.#secure ?? this.#socket).writableFinished;
   }
 
   drain(): void {
@@ -272,6 +274,7 @@ export class GuardedConnection {
     this.#closed = true;
     clearTimeout(this.#deadline);
     clearTimeout(this.#expiry);
+    this.watchdog.stop();
     this.#stand(undefined);
     this.guard.forget(this);
   }

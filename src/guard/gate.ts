@@ -1,12 +1,22 @@
 import type { Socket } from 'node:net';
-import { TLSSocket } from 'node:tls';
+import { type Server, TLSSocket } from 'node:tls';
 import { messageOf } from '../errors.js';
 import { GuardedConnection } from './connection.js';
-import type { Guard } from './guard.js';
-import { startHandshake } from './handshake.js';
+import type { Guard, MeshIdentity } from './guard.js';
+import { createTlsEndpoint, startHandshake } from './handshake.js';
 
 const TLS_HANDSHAKE_RECORD = 0x16;
 const HTTP2_PREFACE = Buffer.from('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n');
+/** After this long a silence, TCP asks whether the peer's host is still there. */
+const KEEP_ALIVE_MS = 60_000;
+
+const http1Endpoints = new WeakMap<MeshIdentity, Server>();
+
+export interface GateOptions {
+  readonly offersHttp2?: boolean;
+  /** False leaves TCP keepalive as the application has set it. */
+  readonly setsKeepAlive?: boolean;
+}
 
 /** Takes over a connection that was admitted. Its first bytes are still to be read from the paused socket. */
 export type Serve = (socket: Socket, connection: GuardedConnection, isHttp2: boolean) => void;
@@ -15,9 +25,11 @@ export type Serve = (socket: Socket, connection: GuardedConnection, isHttp2: boo
 export class Gate {
   readonly #guard: Guard;
   readonly #serve: Serve;
+  readonly #options: Required<GateOptions>;
   readonly #connections = new Set<GuardedConnection>();
 
-  constructor(guard: Guard, serve: Serve) {
+  constructor(guard: Guard, serve: Serve, options?: GateOptions) {
+    this.#options = { offersHttp2: true, setsKeepAlive: true, ...options };
     this.#guard = guard;
     this.#serve = serve;
   }
@@ -28,6 +40,8 @@ export class Gate {
     this.#connections.add(connection);
     socket.once('close', () => this.#connections.delete(connection));
     socket.allowHalfOpen = false;
+    // A server may be handed any duplex stream.
+    if (this.#options.setsKeepAlive) socket.setKeepAlive?.(true, KEEP_ALIVE_MS);
     peek(socket, connection, (bytes) => {
       if (bytes[0] === TLS_HANDSHAKE_RECORD) return () => this.#endTls(socket, connection);
       return connection.admit() ? this.#protocolOf(bytes, socket, connection) : undefined;
@@ -49,7 +63,7 @@ export class Gate {
     else if (!own) connection.refuse('this workload has no certificate');
     else if (!this.#guard.usableIdentity()) connection.refuse("this workload's certificate has expired");
     else {
-      startHandshake(own.tls, socket, {
+      startHandshake(this.#options.offersHttp2 ? own.tls : http1EndpointOf(own), socket, {
         failed: (reason) => connection.refuse(`the TLS handshake failed: ${reason}`),
         secured: (secure) => {
           if (connection.admit(secure))
@@ -67,6 +81,12 @@ export class Gate {
     if (isHttp2 && socket instanceof TLSSocket) socket.alpnProtocol = 'h2';
     return () => this.#serve(socket, connection, isHttp2);
   }
+}
+
+function http1EndpointOf(own: MeshIdentity): Server {
+  const endpoint = http1Endpoints.get(own) ?? createTlsEndpoint(own.identity, own.trust, { offersHttp2: false });
+  http1Endpoints.set(own, endpoint);
+  return endpoint;
 }
 
 type Step = () => void;

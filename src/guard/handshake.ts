@@ -26,7 +26,7 @@ const NO_TIMEOUT_MS = 2 ** 31 - 1;
 const listeners = new WeakMap<Socket, HandshakeListener>();
 
 /** A TLS server that never listens: it is handed the sockets that start with a handshake. */
-export function createTlsEndpoint(identity: Identity, trust: TrustStore): Server {
+export function createTlsEndpoint(identity: Identity, trust: TrustStore, { offersHttp2 = true } = {}): Server {
   const server = createServer({
     ...trust.tlsOptions,
     cert: identity.certificateChain,
@@ -35,7 +35,7 @@ export function createTlsEndpoint(identity: Identity, trust: TrustStore): Server
     rejectUnauthorized: true,
     minVersion: 'TLSv1.2',
     ciphers: CIPHERS,
-    ALPNProtocols: PROTOCOLS,
+    ALPNProtocols: PROTOCOLS.filter((protocol) => offersHttp2 || protocol !== 'h2'),
     handshakeTimeout: NO_TIMEOUT_MS,
     // No session is resumed or renegotiated, so each connection proves one identity, by its whole chain.
     secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION,
