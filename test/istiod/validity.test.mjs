@@ -17,7 +17,7 @@ const STRICTER = [
   /a path template must start with \//,
   /a path template has at most 256 characters/,
   /only one of "jwks" and "jwksUri"/,
-  /with at least one key/,
+  /with a key that has a "kty"/,
   /"a b" is not a header name/,
 ];
 

@@ -39,7 +39,7 @@ export function manager(httpFilters, more = {}) {
   });
 }
 
-function tlsSocket(type, validation, common, more) {
+export function tlsSocket(type, validation, common, more) {
   const commonTlsContext = {
     tlsCertificateSdsSecretConfigs: [{ name: 'default', sdsConfig: OVER_ADS }],
     combinedValidationContext: {
@@ -75,6 +75,16 @@ export function listenerOf(filterChains, more) {
     filterChains,
     ...more,
   };
+}
+
+/** A jwt_authn filter that demands a token of this issuer. `keys` holds `localJwks` or `remoteJwks`. */
+export function tokenFilter(issuer, keys) {
+  const providers = { users: { issuer, payloadInMetadata: 'payload', ...keys } };
+  const requires = { providerName: 'users' };
+  return filter('jwt', 'http.jwt_authn.v3.JwtAuthentication', {
+    providers,
+    rules: [{ match: { prefix: '/' }, requires }],
+  });
 }
 
 /** A STRICT listener with these HTTP filters on every port. */

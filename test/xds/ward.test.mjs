@@ -24,8 +24,11 @@ const CALLERS = [
   credentials.createInsecure(),
 ];
 
-const codesAt = ({ address }) =>
-  Promise.all(CALLERS.map(async (credentials) => (await callEcho({ address, credentials })).code));
+/** By name, as grpc-js sends an IP address as the TLS server name, which Node 26 refuses. */
+function codesAt(server) {
+  const address = server.address.replace('127.0.0.1', 'localhost');
+  return Promise.all(CALLERS.map(async (credentials) => (await callEcho({ address, credentials })).code));
+}
 
 test('calls follow an update, and outlive a bad one and an outage', async (t) => {
   const ads = await adsServer(t, { [LDS]: [inbound([allow(FRONT)])] });

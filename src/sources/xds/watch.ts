@@ -21,6 +21,7 @@ const SIDECAR_LISTENER = 'virtualInbound';
 /** A response may answer an earlier request than the last, so what it lacks is not reported at once. */
 const PATIENCE_MS = 300;
 const RECONNECT_PATIENCE_MS = 10_000;
+const MAX_REMEMBERED_WARNINGS = 1000;
 const EVICTION_ADVICE =
   'istio-agent serves one stream at a time, and ends it when another opens, so this pod may have several Wards, ' +
   "cluster workers or xDS clients. Run only one, or give each Ward istiod's own address, with a token and its root";
@@ -43,6 +44,7 @@ export class XdsWatch implements PolicySubscription {
   readonly #keyClusterWait = new KeyClusterWait(() => this.#deliverAgain());
   readonly #bindings: Binding[] = [];
   readonly #waiting = new Set<{ readonly name: string; resolve(): void; reject(error: Error): void }>();
+  readonly #warned = new Set<string>();
   readonly #labelRefresh: NodeJS.Timeout | undefined;
   #state: State = { listeners: new Map(), routes: new Map(), keyClusters: new Map() };
   /** The digest of the snapshot in force. */
@@ -216,7 +218,7 @@ export class XdsWatch implements PolicySubscription {
     return { ...this.#state, listeners, routes: new Map([...routes].filter(([name]) => names.has(name))) };
   }
 
-  /** Warnings are passed on only for an update that is accepted and changes something. */
+  /** Warnings are passed on only for an update that is accepted, and repeated only if it changes something. */
   async #update(type: string | undefined, next: (warn: Warn) => Promise<State | undefined>): Promise<void> {
     const warnings: Diagnostic[] = [];
     const state = await next((warning) => warnings.push(warning));
@@ -224,8 +226,12 @@ export class XdsWatch implements PolicySubscription {
     const before = this.#delivered;
     this.#commit(state, type);
     this.#askForDependencies();
-    if (before !== undefined && before === this.#delivered && !this.#isHolding()) return;
-    for (const warning of warnings) this.context.warn(warning);
+    const isChange = before === undefined || before !== this.#delivered;
+    if (this.#warned.size > MAX_REMEMBERED_WARNINGS) this.#warned.clear();
+    for (const warning of warnings) {
+      if (isChange || !this.#warned.has(warning.message)) this.context.warn(warning);
+      this.#warned.add(warning.message);
+    }
   }
 
   #askForDependencies(): void {
