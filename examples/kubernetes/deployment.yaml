@@ -30,6 +30,7 @@ spec:
             - { name: POD_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: INSTANCE_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
             - { name: SERVICE_ACCOUNT, valueFrom: { fieldRef: { fieldPath: spec.serviceAccountName } } }
+            # With an external CA, also set CA_ADDR, TRUST_DOMAIN or ISTIO_META_CERT_SIGNER, as for a sidecar.
             - { name: ADDRESS, value: "0.0.0.0:8080" }
             - { name: PROBE_HOST, value: 0.0.0.0 }
             - { name: PROBE_PORT, value: "8081" }
