@@ -115,7 +115,10 @@ function keepingLastGood(files: IdentityFilesOptions, subscriber: Subscriber<Ide
       wasFaulty = faults.length > 0;
       if (wasFaulty) throw faults[0];
     },
-    error: (fault) => subscriber.error(fault),
+    error(fault) {
+      wasFaulty = true;
+      subscriber.error(fault);
+    },
   };
 }
 

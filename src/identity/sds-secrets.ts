@@ -1,7 +1,8 @@
-import { type ErrorCode, MeshwardError, messageOf, printable } from '../errors.js';
+import { type ErrorCode, MeshwardError } from '../errors.js';
 import type { TrustBundle } from '../spiffe/bundle.js';
 import { parseDomainRoots, parsePemBundle } from '../spiffe/bundle-format.js';
 import { parseCertificates, parsePrivateKey } from '../spiffe/pem.js';
+import { reasonOf, shortened } from '../spiffe/reason.js';
 import { parseRevocationLists } from '../spiffe/revocation-list.js';
 import { MessageDecoder, resourceName } from '../xds/proto-json.js';
 import { typeNameOf } from '../xds/protos.js';
@@ -82,7 +83,7 @@ function readSecret<Result>(resource: Uint8Array, code: ErrorCode, read: (secret
   try {
     return read(new MessageDecoder().decode(SECRET, resource));
   } catch (cause) {
-    throw new MeshwardError(code, printable(`the secret ${resourceName(resource)}: ${messageOf(cause)}`), { cause });
+    throw new MeshwardError(code, `the secret ${shortened(resourceName(resource))}: ${reasonOf(cause)}`, { cause });
   }
 }
 

@@ -1,9 +1,9 @@
 import { createPublicKey, type KeyObject, verify } from 'node:crypto';
 import { asn1 } from 'node-forge';
-import { messageOf } from '../errors.js';
 import { invalidSvid } from '../spiffe/certificate.js';
 import { bytesOf, childrenOf, type Der, encodeDer, NameForm, OID, oidOf, parseDer } from '../spiffe/der.js';
 import { derValuesOf, formatPem } from '../spiffe/pem.js';
+import { reasonOf } from '../spiffe/reason.js';
 import {
   extension,
   integer,
@@ -57,7 +57,7 @@ export function publicKeyOfCsr(pem: string): KeyObject {
     }
     return key;
   } catch (cause) {
-    throw invalidSvid(`the signing request cannot be used: ${messageOf(cause)}`, cause);
+    throw invalidSvid(`the signing request cannot be used: ${reasonOf(cause)}`, cause);
   }
 }
 

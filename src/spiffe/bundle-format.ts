@@ -1,8 +1,9 @@
 // The forms in which bundles are stored and served: PEM, the SPIFFE bundle, and the SPIFFE bundle map.
 import { createPublicKey, type JsonWebKey, type X509Certificate } from 'node:crypto';
-import { MeshwardError, messageOf, printable } from '../errors.js';
+import { MeshwardError, printable } from '../errors.js';
 import type { TrustBundle } from './bundle.js';
 import { asciiOf, checkSize, type Encoded, parseCertificates } from './pem.js';
+import { reasonOf } from './reason.js';
 import { parseRevocationLists } from './revocation-list.js';
 import { parseTrustDomain } from './spiffe-id.js';
 
@@ -34,9 +35,15 @@ export function parseDomainRoots(bytes: Uint8Array, domain: string): TrustBundle
   return parsePemBundle(bytes, `the bundle of ${trustDomain}`, trustDomain);
 }
 
-/** A SPIFFE bundle. `defaultUse` is for the Workload API, whose sets of JWT keys need not say what they are for. */
+/** A SPIFFE bundle that a server publishes. `defaultUse` is for the Workload API, whose sets of JWT keys need not say what they are for. */
 export function parseSpiffeBundle(input: Encoded, what: string, trustDomain: string, defaultUse?: 'jwt-svid') {
-  return naming(what, (): BundleDocument => readDocument(parseJson(input), trustDomain, defaultUse));
+  return naming(what, (): BundleDocument => {
+    const json = parseJson(input);
+    const document = readDocument(json, trustDomain, defaultUse);
+    const keys: JsonWebKey[] = Object(json).keys ?? [];
+    if (keys.some(({ d }) => d)) throw new Error('it publishes a private key, with which anyone can sign');
+    return document;
+  });
 }
 
 /** Any of the three forms. Of a map, `trustDomain` takes only that domain's bundle. */
@@ -166,6 +173,6 @@ function naming<Result>(what: string, read: () => Result): Result {
   try {
     return read();
   } catch (cause) {
-    throw new MeshwardError('ERR_BUNDLE_INVALID', printable(`${what} cannot be used: ${messageOf(cause)}`), { cause });
+    throw new MeshwardError('ERR_BUNDLE_INVALID', printable(`${what} cannot be used: ${reasonOf(cause)}`), { cause });
   }
 }

@@ -9,6 +9,10 @@ import { keepsNameConstraints } from './name-constraints.js';
 /** Bounds the search among certificates that a peer made to sign one another. */
 const MAX_SIGNATURE_CHECKS = 64;
 
+/** Each name is compared with each constraint. The limit is Go's. */
+const MAX_NAME_COMPARISONS = 250_000;
+const MAX_SHOWN_LENGTH = 200;
+
 const UNDERSTOOD_EXTENSIONS = new Set<string>([
   OID.basicConstraints,
   OID.keyUsage,
@@ -54,6 +58,7 @@ export function findPath(
 
   const candidates = [...rules.roots, ...others];
   let signatureChecks = 0;
+  let nameComparisons = 0;
   let firstProblem: string | undefined;
 
   const extend = (path: X509Certificate[], last: X509Certificate): X509Certificate[] | undefined => {
@@ -63,6 +68,13 @@ export function findPath(
         throw invalidSvid(`the chain needs more than ${MAX_SIGNATURE_CHECKS} signature checks`);
       }
       if (!last.verify(issuer.publicKey)) continue;
+      const { permittedNames, excludedNames } = fieldsOf(issuer);
+      for (const each of path) {
+        nameComparisons += (fieldsOf(each).names.length + 1) * (permittedNames.length + excludedNames.length);
+      }
+      if (nameComparisons > MAX_NAME_COMPARISONS) {
+        throw invalidSvid(`the chain needs more than ${MAX_NAME_COMPARISONS} comparisons of names with constraints`);
+      }
       const isAnchor = place < rules.roots.length;
       const problem = linkProblem(path.map(fieldsOf), fieldsOf(last), fieldsOf(issuer), isAnchor, rules);
       firstProblem ??= problem;
@@ -102,7 +114,8 @@ function linkProblem(
   const counted = below.filter((each, place) => place === 0 || each.comparableSubject !== each.comparableIssuer);
   const isRevoked = ({ comparableIssuer, serial }: CertificateFields) =>
     rules.revocationLists.some((list) => list.issuer === comparableIssuer && list.serials.has(serial));
-  const named = (problem: string | undefined) => problem && `the issuer "${issuer.subject}" ${problem}`;
+  const named = (problem: string | undefined) =>
+    problem && `the issuer "${issuer.subject.slice(0, MAX_SHOWN_LENGTH)}" ${problem}`;
 
   if (!issuer.isCa) return named('is not a CA');
   if (!((issuer.keyUsage ?? KeyUsage.keyCertSign) & KeyUsage.keyCertSign)) return named('may not sign certificates');

@@ -1,6 +1,6 @@
 import type { X509Certificate } from 'node:crypto';
 import { asn1 } from 'node-forge';
-import { MeshwardError, messageOf } from '../errors.js';
+import { MeshwardError } from '../errors.js';
 import {
   bytesOf,
   childrenOf,
@@ -17,6 +17,7 @@ import {
   parseDer,
 } from './der.js';
 import { comparableName, formatName } from './distinguished-name.js';
+import { reasonOf } from './reason.js';
 
 /** A subject alternative name, or the base of a name constraint. */
 export interface GeneralName {
@@ -55,7 +56,7 @@ export function fieldsOf(certificate: X509Certificate): CertificateFields {
     known.set(certificate, fields);
     return fields;
   } catch (cause) {
-    throw invalidSvid(`a certificate cannot be read: ${messageOf(cause)}`, cause);
+    throw invalidSvid(`a certificate cannot be read: ${reasonOf(cause)}`, cause);
   }
 }
 

@@ -61,7 +61,9 @@ export function hexOf(node: Der | undefined): string {
 }
 
 export function oidOf(node: Der | undefined): string {
-  return asn1.derToOid(bytesOf(node));
+  const oid: string | undefined = asn1.derToOid(bytesOf(node));
+  if (oid === undefined) throw malformed();
+  return oid;
 }
 
 export function isUniversal(node: Der | undefined, type: asn1.Type): boolean {

@@ -1,12 +1,14 @@
 import type { JWK, JWTPayload } from 'jose' with { 'resolution-mode': 'import' };
-import { MeshwardError, messageOf, printable } from '../errors.js';
+import { MeshwardError } from '../errors.js';
 import type { TrustBundle } from './bundle.js';
 import { invalidSvid } from './certificate.js';
+import { reasonOf } from './reason.js';
 import type { SpiffeId } from './spiffe-id.js';
 import { workloadIdOf } from './x509-svid.js';
 
 const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'ES256', 'ES384', 'ES512', 'PS256', 'PS384', 'PS512'];
 const TYPES: unknown[] = [undefined, 'JWT', 'JOSE'];
+const MAX_SIGNATURE_CHECKS = 64;
 const MAX_TOKEN_LENGTH = 64 * 1024;
 /** A token is often used the moment it is issued, so an issuer's clock may always be this far ahead. */
 const ISSUE_SKEW_SECONDS = 60;
@@ -41,7 +43,7 @@ export async function verifyJwtSvid(token: string, options: JwtSvidOptions): Pro
     return await verify(token, options);
   } catch (cause) {
     // No cause is attached, as jose's errors carry the token's claims.
-    throw invalidSvid(printable(`the JWT-SVID is not valid: ${messageOf(cause)}`));
+    throw invalidSvid(`the JWT-SVID is not valid: ${reasonOf(cause)}`);
   }
 }
 
@@ -53,6 +55,7 @@ async function verify(token: string, { audience, bundles, clockSkewSeconds = 0 }
   if (!TYPES.includes(decodeProtectedHeader(token).typ)) throw new Error('its "typ" must be JWT or JOSE');
   if (typeof sub !== 'string') throw new Error('it has no "sub" claim');
   if ([aud].flat().some((name) => typeof name !== 'string')) throw new Error('its "aud" must hold only strings');
+  if (typeof iat !== 'number') throw new Error('its "iat" must be a number');
   if (iat > Date.now() / 1000 + Math.max(clockSkewSeconds, ISSUE_SKEW_SECONDS)) {
     throw new Error('its "iat" is in the future');
   }
@@ -71,7 +74,9 @@ async function verify(token: string, { audience, bundles, clockSkewSeconds = 0 }
   } catch (error) {
     if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
     // A token need not name its key.
+    let checks = 0;
     for await (const key of error) {
+      if (++checks > MAX_SIGNATURE_CHECKS) throw new Error(`over ${MAX_SIGNATURE_CHECKS} keys could have signed it`);
       try {
         return svidOf(await jwtVerify(token, key, rules));
       } catch (refusal) {

@@ -1,8 +1,9 @@
 // Certificates and keys as files and servers hold them: PEM in any Unicode encoding, or DER.
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
-import { type ErrorCode, MeshwardError, messageOf, printable } from '../errors.js';
+import { type ErrorCode, MeshwardError, printable } from '../errors.js';
 import { fieldsOf, invalidSvid } from './certificate.js';
 import { splitDer } from './der.js';
+import { reasonOf } from './reason.js';
 
 export type Encoded = string | Uint8Array;
 export type Certificates = [X509Certificate, ...X509Certificate[]];
@@ -32,7 +33,7 @@ export function parseCertificates(input: Encoded, what: string, code: ErrorCode 
     for (const certificate of [first, ...rest]) checkReadable(certificate);
     return [first, ...rest];
   } catch (cause) {
-    throw new MeshwardError(code, `${printable(what)} cannot be used: ${messageOf(cause)}`, { cause });
+    throw new MeshwardError(code, `${printable(what)} cannot be used: ${reasonOf(cause)}`, { cause });
   }
 }
 
@@ -47,7 +48,7 @@ export function parsePrivateKey(input: Encoded, what: string): KeyObject {
     if (!type) throw new Error(`its ${block.label} must be converted to an unencrypted PKCS #8 key`);
     return createPrivateKey({ key: block.der, format: 'der', type });
   } catch (cause) {
-    throw invalidSvid(`${printable(what)} cannot be used: ${messageOf(cause)}`, cause);
+    throw invalidSvid(`${printable(what)} cannot be used: ${reasonOf(cause)}`, cause);
   }
 }
 

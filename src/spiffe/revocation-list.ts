@@ -1,9 +1,10 @@
 import { asn1 } from 'node-forge';
-import { MeshwardError, messageOf, printable } from '../errors.js';
+import { MeshwardError, printable } from '../errors.js';
 import type { RevocationList } from './bundle.js';
 import { childrenOf, type Der, extensionsOf, hexOf, isTagged, isUniversal, OID, parseDer } from './der.js';
 import { comparableName } from './distinguished-name.js';
 import { derValuesOf, type Encoded, isBlank } from './pem.js';
+import { reasonOf } from './reason.js';
 
 /**
  * Reads CRLs. They come by the same way as the roots and can only take trust away,
@@ -17,7 +18,7 @@ export function parseRevocationLists(input: Encoded, what: string): RevocationLi
     if (lists.length === 0) throw new Error('it holds no revocation list');
     return lists;
   } catch (cause) {
-    throw new MeshwardError('ERR_BUNDLE_INVALID', `${printable(what)} cannot be used: ${messageOf(cause)}`, { cause });
+    throw new MeshwardError('ERR_BUNDLE_INVALID', `${printable(what)} cannot be used: ${reasonOf(cause)}`, { cause });
   }
 }
 

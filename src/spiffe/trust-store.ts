@@ -5,6 +5,7 @@ import { fieldsOf, invalidSvid } from './certificate.js';
 import { findPath, type Role } from './certificate-path.js';
 import { OID } from './der.js';
 import { formatPem, parseCertificates } from './pem.js';
+import { shortened } from './reason.js';
 import { parseTrustDomain, SpiffeId } from './spiffe-id.js';
 import { MAX_CHAIN_LENGTH, otherNamesOf, spiffeIdOf } from './x509-svid.js';
 
@@ -69,7 +70,8 @@ export class TrustStore {
     const revocationLists = this.#flat.revocationLists.concat(named?.revocationLists ?? []);
     if (roots.length === 0) throw invalidSvid(`${id} is of a trust domain for which we hold no roots`);
     const path = findPath(leaf, others, { roots, revocationLists, role, now });
-    if (typeof path === 'string') throw invalidSvid(`${id} is not vouched for by ${id.trustDomain}: ${path}`);
+    if (typeof path === 'string')
+      throw invalidSvid(`${id} is not vouched for by ${id.trustDomain}: ${shortened(path)}`);
     if (!(accepts ? accepts(id) : named || id.trustDomain === this.#ownDomain)) {
       throw new MeshwardError('ERR_PEER_UNEXPECTED', `${id} is not among the identities accepted here`);
     }

@@ -6,6 +6,7 @@ import { type Assertion, childrenOf, literal, type Regex, sequence } from './syn
 
 const MAX_REPEAT = 1000;
 const MAX_NESTING = 100;
+const MAX_EXCERPT_LENGTH = 80;
 const MAX_PATTERN_BYTES = 8 * MAX_NFA_STATES;
 
 const CONTROL_ESCAPES = new Map(Object.entries({ a: 7, f: 12, n: 10, r: 13, t: 9, v: 11 }));
@@ -28,10 +29,18 @@ export function parseRegex(text: string): Regex {
   return regex;
 }
 
+interface Shape {
+  /** The most copies of anything that nested counts ask for. */
+  readonly repetitions: number;
+  readonly height: number;
+}
+
 class Parser {
   #at = 0;
   #flags = { i: false, m: false, s: false };
   readonly #groupNames = new Set<string>();
+  /** Kept, as each of a stack of repetitions would otherwise walk all that is below it again. */
+  readonly #repeatShapes = new Map<Regex, Shape>();
 
   constructor(private readonly source: ByteString) {}
 
@@ -75,11 +84,12 @@ class Parser {
         if (justRepeated) throw new SyntaxError(`${operator} repeats a repetition`);
         if (!body) throw new SyntaxError(`${operator} has nothing to repeat`);
         const repeat: Regex = { kind: 'repeat', body, ...counts };
-        if (counts.min > counts.max || repetitions(repeat) > MAX_REPEAT) {
+        const { repetitions, height } = this.#shapeOf(repeat);
+        if (counts.min > counts.max || repetitions > MAX_REPEAT) {
           throw new SyntaxError(`invalid repetition ${operator} (the limit, nested ones multiplied, is ${MAX_REPEAT})`);
         }
         // An empty \Q\E or a flag group lets repetitions stack without any parentheses.
-        if (height(repeat) > 4 * MAX_NESTING) throw new SyntaxError('repetitions nest too deep');
+        if (height > 4 * MAX_NESTING) throw new SyntaxError('repetitions nest too deep');
         parts.push(repeat);
       } else {
         this.#atom(parts, depth);
@@ -87,6 +97,21 @@ class Parser {
       justRepeated = counts !== undefined;
     }
     return sequence(parts);
+  }
+
+  #shapeOf(regex: Regex): Shape {
+    const known = this.#repeatShapes.get(regex);
+    if (known) return known;
+    const shape = { repetitions: 1, height: 1 };
+    for (const child of childrenOf(regex)) {
+      const { repetitions, height } = this.#shapeOf(child);
+      shape.repetitions = Math.max(shape.repetitions, repetitions);
+      shape.height = Math.max(shape.height, 1 + height);
+    }
+    if (regex.kind !== 'repeat') return shape;
+    shape.repetitions *= Math.max(1, regex.max === Infinity ? regex.min : regex.max);
+    this.#repeatShapes.set(regex, shape);
+    return shape;
   }
 
   #repeatCounts(): { min: number; max: number } | undefined {
@@ -127,7 +152,7 @@ class Parser {
     const outerFlags = this.#flags;
     const name = this.#take(/\?P?<(\w+)>/y)?.[1];
     if (name !== undefined) {
-      if (this.#groupNames.has(name)) throw new SyntaxError(`two groups are named ${name}`);
+      if (this.#groupNames.has(name)) throw new SyntaxError(`two groups are named ${excerpt(name)}`);
       this.#groupNames.add(name);
     } else if (this.#skip('?')) {
       const found = this.#take(/([imsU]*)(?:-([imsU]+))?([:)])/y);
@@ -169,7 +194,7 @@ class Parser {
     if (!found) return undefined;
     const [written, perl, unicode, caret, longName, shortName = ''] = found;
     const set = perl ? perlClass(perl.toLowerCase()) : unicodeClass(longName ?? shortName);
-    if (set === undefined) throw new SyntaxError(`unknown class ${written}`);
+    if (set === undefined) throw new SyntaxError(`unknown class ${excerpt(written)}`);
     return this.#signed(set, perl ? perl < 'a' : (unicode === 'P') !== (caret === '^'));
   }
 
@@ -197,7 +222,7 @@ class Parser {
     const start = this.#at;
     const first = this.#character();
     const last = this.#take(/-(?=[^\]])/y) ? this.#character() : first;
-    if (last < first) throw new SyntaxError(`invalid range ${this.source.slice(start, this.#at)}`);
+    if (last < first) throw new SyntaxError(`invalid range ${excerpt(this.source.slice(start, this.#at))}`);
     return this.#signed(byteRange(first, last), false);
   }
 
@@ -210,7 +235,7 @@ class Parser {
       const [, octal, shortHex, longHex = ''] = number;
       const byte = octal ? Number.parseInt(octal, 8) : Number.parseInt(shortHex ?? longHex, 16);
       if (byte <= 0xff) return byte;
-      throw new SyntaxError(`\\${number[0]} is not one byte (patterns match bytes)`);
+      throw new SyntaxError(`\\${excerpt(number[0])} is not one byte (patterns match bytes)`);
     }
     const character = this.source.charAt(this.#at++);
     const control = CONTROL_ESCAPES.get(character);
@@ -220,13 +245,6 @@ class Parser {
   }
 }
 
-/** The most copies of anything that nested counts ask for. */
-function repetitions(regex: Regex): number {
-  const inner = childrenOf(regex).reduce((most, child) => Math.max(most, repetitions(child)), 1);
-  if (regex.kind !== 'repeat') return inner;
-  return inner * Math.max(1, regex.max === Infinity ? regex.min : regex.max);
-}
-
-function height(regex: Regex): number {
-  return 1 + childrenOf(regex).reduce((most, child) => Math.max(most, height(child)), 0);
+function excerpt(text: string): string {
+  return text.length > MAX_EXCERPT_LENGTH ? `${text.slice(0, MAX_EXCERPT_LENGTH)}...` : text;
 }

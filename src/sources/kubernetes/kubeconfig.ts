@@ -41,6 +41,7 @@ const USER = [
   'extensions',
   ...UNSUPPORTED_USER,
 ] as const;
+const MAX_LISTED = 20;
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
 type User = Fields<(typeof USER)[number]>;
@@ -86,8 +87,11 @@ export class Kubeconfig implements Cluster {
       const entries = documents.flatMap((document) => document.get(`${kind}s`)?.items() ?? []);
       const entry = entries.find((one) => one.get('name')?.text === name);
       if (entry) return entry.get(kind) ?? entry.missing(kind);
-      const names = entries.map((one) => quote(one.get('name')?.text ?? '')).join(', ') || 'none';
-      throw invalidOption(`${this.files.join(', ')}: there is no ${kind} ${quote(name)}; it has ${names}`);
+      const names = entries.slice(0, MAX_LISTED).map((one) => quote(one.get('name')?.text ?? ''));
+      if (entries.length > MAX_LISTED) names.push(`and ${entries.length - MAX_LISTED} more`);
+      throw invalidOption(
+        `${this.files.join(', ')}: there is no ${kind} ${quote(name)}; it has ${names.join(', ') || 'none'}`,
+      );
     };
     const name = this.contextName ?? documents.map((document) => document.get('current-context')?.text).find(Boolean);
     if (!name) throw invalidOption(`${this.files.join(', ')}: there is no current-context; pass the option context`);
