@@ -2,12 +2,16 @@ import assert from 'node:assert/strict';
 import { createPrivateKey } from 'node:crypto';
 import { copyFileSync } from 'node:fs';
 import { test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { citadel } from 'meshward';
+import { citadelIn } from '#dist/identity/citadel';
+import { handshake } from '../identity/peers.mjs';
 import { WORKLOADS } from '../support/example-mesh.mjs';
-import { certificatesIn } from '../support/pki.mjs';
+import { authority, certificatesIn, openssl } from '../support/pki.mjs';
 import { nowSeconds } from '../support/tokens.mjs';
-import { watching } from '../support/watching.mjs';
-import { ISTIOD_VERSION, startIstiod } from './istiod.mjs';
+import { eventually } from '../support/wait.mjs';
+import { fileOf, watching } from '../support/watching.mjs';
+import { ISTIOD_VERSION, startIstiod, startIstiodOnKubernetes } from './istiod.mjs';
 
 const { orders } = WORKLOADS;
 const ID = 'spiffe://cluster.local/ns/store/sa/orders';
@@ -66,5 +70,94 @@ test(`the CA of istiod ${ISTIOD_VERSION}`, async (t) => {
     await seen.nextError();
     copyFileSync((await istiod.connection(orders)).tokenFile, tokenFile);
     assert.equal((await seen.next()).spiffeId, ID);
+  });
+});
+
+const IN_CORP = 'spiffe://corp.example/ns/store/sa/orders';
+const mesh = { trustDomain: 'corp.example' };
+const watchFromPod = async (t, istiod, env, options, tokenOptions) =>
+  watching(t, citadelIn(env, { ...(await istiod.connection(orders, tokenOptions)), ...options }));
+
+test(`the CA of istiod ${ISTIOD_VERSION}, on Kubernetes`, async (t) => {
+  const istiod = await startIstiodOnKubernetes(t, { mesh });
+  await istiod.cluster.addPod(t, orders);
+
+  await t.test("reviews the pod's token, and gives its identity whatever the CSR guesses", async (t) => {
+    const seen = await watchFromPod(t, istiod, { TRUST_DOMAIN: 'wrong.example' });
+    assert.equal((await seen.next()).spiffeId, IN_CORP);
+    assert.deepEqual(seen.errors, []);
+  });
+
+  await t.test('signs by itself although a signer is named', async (t) => {
+    const { spiffeId, bundles } = await (await watchFromPod(t, istiod, { ISTIO_META_CERT_SIGNER: 'mesh' })).next();
+    assert.deepEqual([spiffeId, bundles[0].x509Roots.join('')], [IN_CORP, istiod.ca.cert]);
+  });
+
+  await t.test('refuses a token for another audience, and another cluster', async (t) => {
+    for (const [options, token] of [[{}, { audience: 'other' }], [{ clusterId: 'east' }]]) {
+      const seen = await watchFromPod(t, istiod, {}, options, token);
+      assert.match((await seen.nextError()).message, /UNAUTHENTICATED/);
+    }
+  });
+
+  await t.test('publishes an empty revocation list, which stops nothing', async (t) => {
+    const path = `/api/v1/namespaces/${orders.namespace}/configmaps/istio-ca-crl`;
+    const { data } = await eventually(() => istiod.cluster.request('GET', path).catch(() => {}), path, 120_000);
+    assert.deepEqual(data, { 'ca-crl.pem': '' });
+    const seen = await watchFromPod(t, istiod, {}, { crl: fileOf(data['ca-crl.pem']) });
+    assert.equal((await seen.next()).spiffeId, IN_CORP);
+  });
+});
+
+/** Signs each approved CertificateSigningRequest as it stands. Gives the list of those that it has signed. */
+function runSigner(t, { request }, ca) {
+  const path = '/apis/certificates.k8s.io/v1/certificatesigningrequests';
+  const command = 'x509 -req -in csr -CA ca -CAkey ca -days 1 -copy_extensions copyall -extfile extensions'.split(' ');
+  const extensions = 'keyUsage=critical,digitalSignature\nextendedKeyUsage=serverAuth,clientAuth';
+  const signed = [];
+  let isRunning = true;
+  const running = (async () => {
+    for (; isRunning; await sleep(50)) {
+      for (const { metadata, spec, status } of (await request('GET', path)).items) {
+        if (!status.conditions || status.certificate) continue;
+        const leaf = openssl(command, { csr: atob(spec.request), ca: ca.cert + ca.key, extensions });
+        signed.push(spec);
+        const patch = { status: { certificate: btoa(leaf + ca.chain) } };
+        await request('PATCH', `${path}/${metadata.name}/status`, patch, 'application/merge-patch+json');
+      }
+    }
+  })();
+  t.after(() => {
+    isRunning = false;
+    return running;
+  });
+  return signed;
+}
+
+test(`istiod ${ISTIOD_VERSION} in front of a Kubernetes signer`, async (t) => {
+  const external = authority().intermediate();
+  const istiod = await startIstiodOnKubernetes(t, {
+    mesh: { ...mesh, caCertificates: [{ pem: external.roots, certSigners: ['signers.example/mesh'] }] },
+    env: { EXTERNAL_CA: 'ISTIOD_RA_KUBERNETES_API', CERT_SIGNER_DOMAIN: 'signers.example' },
+  });
+  await istiod.cluster.addPod(t, orders);
+  const signed = runSigner(t, istiod.cluster, external);
+
+  for (const keyType of ['rsa', 'p256']) {
+    await t.test(`passes our ${keyType} CSR to the signer that we name`, async (t) => {
+      const env = { TRUST_DOMAIN: 'corp.example', ISTIO_META_CERT_SIGNER: 'mesh' };
+      const seen = await watchFromPod(t, istiod, env, { keyType });
+      const identity = await seen.next();
+      assert.deepEqual(seen.errors, []);
+      assert.equal(identity.bundles[0].x509Roots.join(''), external.roots);
+      assert.deepEqual(await handshake(identity, identity), [IN_CORP, IN_CORP]);
+      const { signerName, expirationSeconds } = signed.at(-1);
+      assert.deepEqual([signerName, expirationSeconds], ['signers.example/mesh', 24 * HOUR]);
+    });
+  }
+
+  await t.test('refuses a CSR of another trust domain, and we say what to set', async (t) => {
+    const seen = await watchFromPod(t, istiod, {}, { certSigner: 'mesh', keyType: 'p256' });
+    assert.match((await seen.nextError()).message, /INVALID_ARGUMENT.*unable to validate SAN.*set TRUST_DOMAIN/);
   });
 });
