@@ -60,12 +60,13 @@ export function pathReadings(target: string, resolvesDots: boolean): readonly Re
 function shapesOf(sent: string, resolvesDots: boolean): [path: string, control?: string][] {
   const slashed = sent.replaceAll('\\', '/');
   // `new URL(path, base)` takes the first segment after two slashes for a host.
-  const parsed = [slashed, slashed.replace(/^\/\/+[^/]*\/?/, '/')];
-  const resolved = resolvesDots && DOT_SEGMENT.test(sent) ? parsed.map(resolveDots) : [];
+  const hostless = slashed.replace(/^\/\/+[^/]*\/?/, '/');
+  const resolved = resolvesDots && DOT_SEGMENT.test(sent) ? [slashed, hostless].map(resolveDots) : [];
   const emptySegments = /(?<=[^/])\/\/+/g;
   return [
     [sent],
-    ...[...parsed, ...resolved].map((path): [string] => [path]),
+    ...[slashed, ...resolved].map((path): [string] => [path]),
+    [hostless, `/%25${sent}`],
     // Express 4 drops a second slash after the path at which a router is mounted.
     [sent.replace(emptySegments, '/'), sent.replace(emptySegments, '/%25/')],
     // Fastify lets a parameter be empty, and a path template does not. Nor does a template match a bracket.

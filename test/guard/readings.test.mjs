@@ -59,7 +59,7 @@ for (const [pathNormalization, named, refused, served] of [
 }
 
 test('a rule that allows a path as it is spelt goes on allowing it', async (t) => {
-  const served = ['/caf%c3%a9', '/%7Euser', '/a%20b', "/it's", '/proxy/http://x', '/files/a%20%5B1%5D%7C'];
+  const served = ['/caf%c3%a9', '/%7Euser', '/a%20b', "/it's", '//a/b', '/proxy/http://x', '/files/a%20%5B1%5D%7C'];
   const named = [...served.slice(0, -1), '/files/{*}'];
   for (const policy of [allow(paths(...named)), deny(to({ notPaths: named }))]) {
     await assertServed(await serve(t, [policy], { pathNormalization: 'NONE' }), { served, refused: ['/other'] });

@@ -39,7 +39,8 @@ function fieldsOf({ method = 'GET', host = 'orders.shop', path = '/', headers = 
 function outcomeOf(side, call, { status, headers, body }) {
   const { dryRuns, ...notes } = side.notesOf(headers);
   if (headers['x-handled']) {
-    const { rawHeaders, ...line } = JSON.parse(body);
+    // The reply to a HEAD has no body.
+    const { rawHeaders = [], ...line } = JSON.parse(body || '{}');
     const seen = { ...line, headers: joined(rawHeaders) };
     // With an empty crumb, Envoy's joined cookie ends in a space, and the handler's own HTTP/2 parser drops it.
     if (call.headers?.some(([name, value]) => name === 'cookie' && value === '')) delete seen.headers.cookie;
@@ -82,11 +83,19 @@ export async function outcomesOf(side, caller, calls) {
   return replies.map((reply, at) => outcomeOf(side, calls[at], reply));
 }
 
+/** We also refuse a call that routers could take for another: see docs/differences.md. An ordinary call is no such one. */
+function isRefusedReading({ path = '/', headers = [] }, { readAs }) {
+  const isOrdinary =
+    /^(?:\/[\w.-]+)*\/?(?:\?|$)/.test(path) && !headers.some(([name]) => name.startsWith('tri-service'));
+  return readAs !== undefined && !isOrdinary;
+}
+
 /** Gives the outcomes of the first side, which the others must equal. `context` goes into the failure. */
 export async function assertAgreement([first, ...others], caller, calls, context = '') {
   const [expected, ...rest] = await Promise.all([first, ...others].map((side) => outcomesOf(side, caller, calls)));
   for (const [which, outcomes] of rest.entries()) {
-    const wrong = calls.flatMap((_, at) => (isDeepStrictEqual(outcomes[at], expected[at]) ? [] : at));
+    const agrees = (at) => isDeepStrictEqual(outcomes[at], expected[at]) || isRefusedReading(calls[at], outcomes[at]);
+    const wrong = calls.flatMap((_, at) => (agrees(at) ? [] : at));
     if (wrong.length === 0) continue;
     const { name } = others[which];
     const shown = wrong

@@ -1,7 +1,7 @@
 // Rows of docs/differences.md that a call can show, each with both outcomes.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { envoyFilter } from '../../support/policies.mjs';
+import { envoyFilter, rbacFilter } from '../../support/policies.mjs';
 import { idOf, mesh } from '../../support/ward.mjs';
 import { CALLER, outcomesOf, summaryOf } from './compare.mjs';
 import { admitting, bearing, DENIED, exactly, header, permitting, rulesOf, sending } from './rows.mjs';
@@ -14,6 +14,8 @@ const NO_CONNECTION = envoyFilter('network.rbac.v3.RBAC', {
   stat_prefix: 'tcp',
   rules: rulesOf([{ destination_port: 1 }]),
 });
+const denying = (permission) => rbacFilter({ rules: { ...rulesOf([permission]), action: 'DENY' } });
+const denyingPath = (exact) => denying({ url_path: { path: { exact } } });
 const ADMIN = idOf('admin');
 const issued = (options) => ({ svid: mesh.issue(idOf('front'), options) });
 
@@ -41,6 +43,31 @@ const ROWS = {
   },
   'a lower-case method': { call: { method: 'delete' }, outcomes: ['allowed', '400'] },
   'OPTIONS *': { call: { method: 'OPTIONS', path: '*' }, outcomes: ['404', '400'] },
+  'an escape that routers decode': {
+    filters: [denyingPath('/caf%C3%A9')],
+    call: { path: '/caf%c3%a9' },
+    outcomes: ['allowed', DENIED],
+  },
+  'a path that starts as a host does': {
+    filters: [denyingPath('/admin')],
+    call: { path: '//x/admin' },
+    outcomes: ['allowed', DENIED],
+  },
+  'HEAD where GET is denied': {
+    filters: [denying(header(':method', exactly('GET')))],
+    call: { method: 'HEAD' },
+    outcomes: ['allowed', '403'],
+  },
+  'a list of hosts': {
+    filters: [denying(header(':authority', exactly('admin')))],
+    call: { host: 'admin,x' },
+    outcomes: ['allowed', DENIED],
+  },
+  "a method's name that Dubbo's headers complete": {
+    filters: [denyingPath('/shop.Orders/Delete')],
+    call: { path: '/shop.Orders/Del', ...sending('tri-service-version', 'ete') },
+    outcomes: ['allowed', DENIED],
+  },
   'the order of a query that held a token': {
     filters: [ANY_ISSUER, permitting(header(':path', exactly('/?a=&z=')))],
     call: { path: `/?z=&access_token=${tokenOf({})}&a=` },
@@ -65,4 +92,17 @@ test('deliberate differences: Envoy, then meshward', async (t) => {
       assert.deepEqual(got.flat().map(summaryOf), outcomes);
     });
   }
+});
+
+test('a target with the byte a0 reaches the handler raw behind Envoy, and escaped behind meshward', async (t) => {
+  const config = { filters: [OPEN], pathNormalization: 'NONE' };
+  const sides = [
+    ...(await envoySides(t, [config])),
+    await ourSide(t, [OPEN], { options: { pathNormalization: 'NONE' } }),
+  ];
+  const got = await Promise.all(sides.map((side) => outcomesOf(side, CALLER, [{ path: '/a\xa0?\xc3\xa0' }])));
+  assert.deepEqual(
+    got.flat().map(({ seen }) => seen.path),
+    ['/a\xa0?\xc3\xa0', '/a%A0?%C3%A0'],
+  );
 });

@@ -64,7 +64,8 @@ test('paths', async (t) => {
     });
 
     await t.test(`${pathNormalization}: each byte, raw and escaped, and seeded random paths`, async () => {
-      const raw = BYTES.filter((byte) => !isControl(byte)).map(rawPath);
+      // differences.test.mjs has the byte a0 under NONE.
+      const raw = BYTES.filter((byte) => !isControl(byte) && (byte !== 0xa0 || place > 0)).map(rawPath);
       const escaped = BYTES.map((byte) => `/a%${byte.toString(16).padStart(2, '0')}b`);
       const outcomes = await assertAgreement(sides, CALLER, over({}, [...raw, ...escaped, ...RANDOM]));
       assert.deepEqual([...new Set(outcomes.map(summaryOf))].sort(), place === 0 ? ['allowed'] : ['400', 'allowed']);

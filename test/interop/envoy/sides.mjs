@@ -82,7 +82,7 @@ export async function ourSide(t, policies, { name = 'meshward', options, trustDo
     trust: manualSource(trustDomains.map(mesh.bundle)),
     trustedProxies: ['127.0.0.0/8'],
     handshakeTimeoutMs: 120_000,
-    shapeRefusal: (_, { decision }) => ({ headers: notes(decision) }),
+    shapeRefusal: (_, { decision, readAs }) => ({ headers: notes({ ...decision, readAs }) }),
     ...more,
   });
   const server = ward.httpServer((request, response) => {
@@ -120,5 +120,6 @@ function ourNotes(headers) {
     deniedBy: decision.allowed === false && decision.reason !== 'provider-refused' ? ruleOf(decision) : undefined,
     audited: decision.audit !== undefined,
     dryRuns: dryRuns.sort(),
+    ...(decision.readAs && { readAs: decision.readAs }),
   };
 }

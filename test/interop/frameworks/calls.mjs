@@ -8,12 +8,18 @@ const WINDOW = 40;
 
 /** Each name has its own stream of choices, under `PROPERTY_SEED`. */
 export function choices(name) {
-  let count = 0;
-  const below = (limit) =>
+  let state =
     createHash('sha1')
-      .update(`${runs(1).seed} ${name} ${count++}`)
+      .update(`${runs(1).seed} ${name}`)
       .digest()
-      .readUInt32LE() % limit;
+      .readUInt32LE() | 1;
+  // Marsaglia's xorshift: the search for odd paths makes millions of choices.
+  const below = (limit) => {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    return Math.floor(((state >>> 0) / 2 ** 32) * limit);
+  };
   return {
     below,
     oneIn: (limit) => below(limit) === 0,

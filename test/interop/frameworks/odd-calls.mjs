@@ -1,4 +1,7 @@
 // Turns an honest call into an odd one, by random steps from the grammars of URLs and of HTTP.
+import { requirePeer } from './setup.mjs';
+
+const parseUrl = requirePeer('parseurl');
 
 const PUNCTUATION = [...'!"#$%&\'()*+,-./:;<=>?@[\\]^_`{|}~'];
 /** Those that some parser takes for whitespace or for a line's end. */
@@ -9,6 +12,14 @@ const METHODS = ['GET', 'HEAD', 'POST', 'DELETE', 'OPTIONS', 'get', 'Delete'];
 const HOST_HEADERS = ['host', 'x-forwarded-host', 'x-forwarded-server', 'x-host'];
 const METHOD_HEADERS = ['x-http-method-override', 'x-http-method', 'x-method-override'];
 const PATH_HEADERS = ['x-original-url', 'x-rewrite-url', 'x-forwarded-prefix', 'x-forwarded-uri'];
+
+/** The ways in which the frameworks get a path from a target. */
+const PARSERS = [
+  (url) => parseUrl({ url }).pathname,
+  (url) => new URL(`http://host${url}`).pathname,
+  (url) => encodeURI(decodeURI(url.split('?')[0])),
+];
+const SEARCH_STEPS = 400;
 
 const insert = (text, at, piece, replaced = 0) => text.slice(0, at) + piece + text.slice(at + replaced);
 const placesOf = (text, pattern) => [...text.matchAll(pattern)].map(({ index }) => index);
@@ -57,14 +68,29 @@ export function oddCall({ below, oneIn, pick, some }, honest) {
     some(least, most, () => pick(steps)).reduce((changed, step) => step(changed) || changed, text);
 
   const { method, host, path } = pick(honest);
-  const tail = oneIn(2) ? pick(['?', '?', '?a=', '?_method=DELETE&', '#']) + some(0, 2, byte).join('') : '';
+  const tail = () => (oneIn(2) ? pick(['?', '?', '?a=', '?_method=DELETE&', '#']) + some(0, 2, byte).join('') : '');
+  const oddTarget = () => through(pathSteps, 0, 2, path) + tail();
   return {
     method: oneIn(6) ? pick(METHODS) : method,
     host: oneIn(4) ? through(hostSteps, 1, 2, host) : host,
-    path: through(pathSteps, 0, 2, path) + tail,
+    path: oneIn(4) ? disguise(path, pick(PARSERS), oddTarget) : oddTarget(),
     headers: oneIn(4) ? some(1, 2, header) : [],
     http1: oneIn(8),
   };
+}
+
+/** Looks for a valid target that does not spell this path, and that the parser takes for it. */
+function disguise(path, parse, oddTarget) {
+  for (let step = 0; step < SEARCH_STEPS; step++) {
+    const target = oddTarget();
+    if (!/^\/[!"$-~\x80-\xff]*$/.test(target) || target.split('?')[0] === path) continue;
+    try {
+      if (parse(target) === path) return target;
+    } catch {
+      // The parser refuses it, so it disguises nothing.
+    }
+  }
+  return oddTarget();
 }
 
 function flipped(letter) {
