@@ -12,7 +12,8 @@ const UNRESERVED = /[\w.~-]/;
 const SPELLINGS = [/[\w!'()*.[\]~-]/, UNRESERVED, /[^\\]/];
 /** Whitespace to JavaScript or to URL parsers. Of these, Node's strict HTTP parsers let only a0 through. */
 const WHITESPACE = /[^!-\x9f\xa1-\xff]/;
-const MAX_RESPELT_BYTES = 16_384;
+/** Bounds the work for one path: its escapes and odd bytes, times its shapes. */
+const MAX_RESPELLINGS = 2048;
 
 /**
  * Whitespace makes Express and Koa fall back on `url.parse`, which trims it, turns backslashes into slashes and finds
@@ -41,7 +42,7 @@ export function pathReadings(target: string, resolvesDots: boolean): readonly Re
   const shapes = shapesOf(sent, resolvesDots).filter(
     ([path], at, all) => all.findIndex(([one]) => one === path) === at,
   );
-  if (shapes.length * sent.length > MAX_RESPELT_BYTES) return undefined;
+  if (shapes.length * (sent.match(ESCAPE_OR_ODD_BYTE)?.length ?? 0) > MAX_RESPELLINGS) return undefined;
   const readings = new Map<string, Reading>();
   // The matcher normalises what it is given, and a second pass would take `..;` for a dot segment.
   const variantOf = (path: string) => ({ path: path.replace(/\/\.(?=\.?;)/g, '/%2E') + query });
