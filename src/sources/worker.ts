@@ -1,9 +1,9 @@
-import { once } from 'node:events';
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
-import { Worker } from 'node:worker_threads';
+import { createHash } from 'node:crypto';
+import { serialize } from 'node:v8';
 import { type Diagnostic, MeshwardError, messageOf } from '../errors.js';
 import { type Job, type Outcome, perform, unwrap } from './job.js';
+import { type JobHost, OutOfMemory, startProcess, startThread } from './job-host.js';
+import { mayFillHeap, OUT_OF_MEMORY } from './job-memory.js';
 
 export type { Job } from './job.js';
 
@@ -12,10 +12,13 @@ const IDLE_MS = 2000;
 
 /**
  * Runs a job on a thread of its own, so that parsing and compiling never stall calls. The thread exists only while
- * there is work and shortly after, which returns its memory to the system.
+ * there is work and shortly after, which returns its memory to the system. Input that could fill the heap goes to a
+ * child process instead.
  */
 export class JobWorker<Input, Output> {
-  #thread: Worker | undefined;
+  #host: JobHost | undefined;
+  /** The digest of the last input that ran out of memory. A server sends it again at each reconnection. */
+  #tooLarge: string | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
   #lastRun: Promise<unknown> = Promise.resolve();
   #stopping: Promise<unknown> = Promise.resolve();
@@ -40,66 +43,52 @@ export class JobWorker<Input, Output> {
 
   async close(): Promise<void> {
     this.#closed = true;
-    this.#stopThread();
+    this.#stopHost();
     await Promise.all([this.#lastRun, this.#stopping]);
   }
 
   async #perform(input: Input): Promise<Outcome<Output>> {
+    if (this.#tooLarge && this.#tooLarge === digestOf(input)) return { failure: OUT_OF_MEMORY };
     clearTimeout(this.#idleTimer);
-    this.#thread ??= this.#startThread();
-    const thread = this.#thread;
-    if (!thread) return perform(this.job, input);
-    thread.ref();
+    const host = this.#hostFor(input);
+    if (!host) return perform(this.job, input);
     try {
-      return await ask(thread, input);
+      const outcome = (await host.ask(input)) as Outcome<Output>;
+      this.#idleTimer = setTimeout(() => this.#stopHost(), this.idleMs).unref();
+      return outcome;
     } catch (crash) {
-      this.#stopThread();
-      return { failure: { code: 'ERR_SOURCE_UNAVAILABLE', message: `compiling stopped short: ${messageOf(crash)}` } };
-    } finally {
-      if (this.#thread) {
-        thread.unref();
-        this.#idleTimer = setTimeout(() => this.#stopThread(), this.idleMs).unref();
+      this.#stopHost();
+      if (crash instanceof OutOfMemory && !this.#closed) {
+        this.#tooLarge = digestOf(input);
+        return { failure: OUT_OF_MEMORY };
       }
+      return { failure: { code: 'ERR_SOURCE_UNAVAILABLE', message: `compiling stopped short: ${messageOf(crash)}` } };
     }
   }
 
-  /** Gives nothing where there can be no thread: in a bundle, or under Node's permission model. */
-  #startThread(): Worker | undefined {
-    const script = typeof __dirname === 'string' && join(__dirname, 'worker-thread.js');
-    if (!script || !existsSync(script)) return undefined;
-    let thread: Worker;
-    try {
-      // The application's preloads and loaders, such as tracing agents, have no business there.
-      thread = new Worker(script, { workerData: this.job.file, execArgv: [], env: {} });
-    } catch {
-      return undefined;
-    }
-    return thread.on('error', ignore).on('exit', () => {
-      if (this.#thread === thread) this.#thread = undefined;
+  #hostFor(input: Input): JobHost | undefined {
+    if (this.#host?.isProcess) return this.#host;
+    const child = mayFillHeap(input) ? startProcess(this.job.file) : undefined;
+    if (child) this.#stopHost();
+    else if (this.#host) return this.#host;
+    const host = child ?? startThread(this.job.file);
+    this.#host = host;
+    void host?.ended.then(() => {
+      if (this.#host === host) this.#host = undefined;
     });
+    return host;
   }
 
-  #stopThread(): void {
+  #stopHost(): void {
     clearTimeout(this.#idleTimer);
-    this.#stopping = Promise.all([this.#stopping, this.#thread?.terminate()]).then(ignore);
-    this.#thread = undefined;
+    this.#host?.stop();
+    this.#stopping = Promise.all([this.#stopping, this.#host?.ended]).then(ignore);
+    this.#host = undefined;
   }
 }
 
-async function ask<Output>(thread: Worker, input: unknown): Promise<Outcome<Output>> {
-  const answered = new AbortController();
-  const { signal } = answered;
-  thread.postMessage(input);
-  try {
-    // `once` rejects when the thread emits an error.
-    const [outcome] = await Promise.race([
-      once(thread, 'message', { signal }),
-      once(thread, 'exit', { signal }).then(() => Promise.reject(new Error('its thread ended'))),
-    ]);
-    return outcome;
-  } finally {
-    answered.abort();
-  }
+function digestOf(input: unknown): string {
+  return createHash('sha256').update(serialize(input)).digest('hex');
 }
 
 function ignore(): void {}

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
-import { test } from 'node:test';
+import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { PolicyError } from 'meshward';
@@ -73,4 +73,29 @@ test('the process waits for work, but not for an idle thread', async () => {
   const options = { cwd: new URL('../..', import.meta.url), timeout: 60_000 };
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', script], options);
   assert.equal(stdout, 'done\n');
+});
+
+describe('out of memory', { concurrency: 2 }, () => {
+  /** Runs the same input twice and then a harmless one, in a process with a small heap. */
+  async function exhaust(action, inputBytes, { flags = ['--max-old-space-size=64'], prelude = '' } = {}) {
+    const script = `${prelude}
+      const { JobWorker } = require('#dist/sources/worker');
+      const { job } = require('./test/sources/fixtures/job.cjs');
+      const worker = new JobWorker(job);
+      let started = 0;
+      process.on('worker', () => started++);
+      require('node:diagnostics_channel').subscribe('child_process', () => started++);
+      const run = () => worker.run(['${action}', new Uint8Array(${inputBytes})]).catch((error) => error.code);
+      (async () => console.log(await run(), await run(), started, await worker.run(['echo', 'fine'])))();`;
+    const options = { cwd: new URL('../..', import.meta.url), timeout: 120_000 };
+    const { stdout } = await promisify(execFile)(process.execPath, [...flags, '-e', script], options);
+    assert.equal(stdout, 'ERR_LIMIT_EXCEEDED ERR_LIMIT_EXCEEDED 1 fine\n');
+  }
+
+  test('is a limit, and the same input is not run again', () => exhaust('fill', 0));
+
+  test('in one large allocation does not end the process', () => exhaust('allocate', 2 ** 20));
+
+  test("comes before the container's limit", () =>
+    exhaust('fill', 0, { flags: [], prelude: 'process.constrainedMemory = () => 128 * 2 ** 20;' }));
 });
