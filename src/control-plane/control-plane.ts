@@ -12,7 +12,7 @@ import { Authority } from './ca/authority.js';
 import { CitadelService } from './ca/citadel-service.js';
 import { ServerCertificate } from './ca/server-certificate.js';
 import { type Config, readConfig, risksOf } from './config/config.js';
-import { type Settings, watchConfig } from './config/watch-config.js';
+import { type ConfigWatch, type Settings, watchConfig } from './config/watch-config.js';
 import { Federation } from './federation.js';
 import { Listeners } from './listener/listeners.js';
 import type { Log } from './log.js';
@@ -66,6 +66,7 @@ export class ControlPlane {
   /** Closed last to first. */
   readonly #open: { close(): unknown }[];
   #config: Config;
+  #configWatch: ConfigWatch | undefined;
   #configError: string | undefined;
   #upkeepError: string | undefined;
   #noticeDueAt = 0;
@@ -88,7 +89,9 @@ export class ControlPlane {
   private constructor(config: Config, store: StateStore, log: Log) {
     const authority = new Authority(store, config.mesh.trustDomain, log);
     const [registry, federation] = [new Registry(log), new Federation(log)];
-    const listeners = new Listeners(config, log, () => this.#ads.push());
+    const listeners = new Listeners(config, log, () => this.#ads.push(), {
+      isPending: () => this.#configWatch?.isPending() ?? false,
+    });
     const settings = () => this.#config.ca;
     this.#config = config;
     this.#log = log;
@@ -157,10 +160,10 @@ export class ControlPlane {
       this.#configError = fault.message;
       this.#log.error('the config edit is refused', fault);
     };
-    this.#open.push(
-      { close: () => clearInterval(timer) },
-      watchConfig(options.config, configFiles, authority, { update: (settings) => this.#configure(settings), error }),
-    );
+    const atStart = { files: configFiles, config: this.#config };
+    const update = (settings: Settings): void => this.#configure(settings);
+    this.#configWatch = watchConfig(options.config, atStart, authority, { update, error });
+    this.#open.push({ close: () => clearInterval(timer) }, this.#configWatch);
   }
 
   async #listen(name: keyof ControlPlane['addresses'], server: NetServer, address: Address): Promise<void> {
@@ -194,9 +197,13 @@ export class ControlPlane {
       this.#log.warn({ message: `the signing certificate expires at ${new Date(notAfter).toISOString()}; rotate it` });
     }
     try {
-      this.#authority.retire();
-      const renewed = certificate.isDue() && certificate.renew();
-      if (renewed) for (const server of servers) server.setSecureContext(renewed);
+      try {
+        this.#authority.keepUp();
+      } finally {
+        // A full disk must not let our own certificate expire.
+        const renewed = certificate.isDue() && certificate.renew();
+        if (renewed) for (const server of servers) server.setSecureContext(renewed);
+      }
       this.#upkeepError = undefined;
     } catch (thrown) {
       if (messageOf(thrown) !== this.#upkeepError) this.#log.error('the CA', thrown);

@@ -19,7 +19,10 @@ export class Registry {
   #bySubject = new Map<unknown, Entry[]>();
 
   constructor(log: Log) {
-    this.#keys = new KeyStore({ onError: (error) => log.error('issuers', error) });
+    this.#keys = new KeyStore({
+      onError: (error) => log.error('issuers', error),
+      onWarning: (warning) => log.warn(warning),
+    });
   }
 
   /** Tells whether the issuers changed, so that tokens which passed before may no longer. */

@@ -1,4 +1,15 @@
-import { closeSync, fstatSync, openSync, readdirSync, readSync, realpathSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  fstatSync,
+  lstatSync,
+  openSync,
+  readdirSync,
+  readlinkSync,
+  readSync,
+  realpathSync,
+  type Stats,
+  statSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { MeshwardError, messageOf, printable } from '../errors.js';
@@ -52,7 +63,7 @@ export function listPolicyFiles(paths: readonly string[]): string[] {
   const seen = new Set<string>();
   const files: string[] = [];
   const visit = (path: string, named: boolean): void => {
-    const stats = withFile(path, () => statSync(path, { throwIfNoEntry: named || POLICY_FILE_NAME.test(path) }));
+    const stats = withFile(path, () => statThroughLink(path, named || POLICY_FILE_NAME.test(path)));
     if (!stats || !(named || stats.isDirectory() || POLICY_FILE_NAME.test(path))) return;
     // A pipe, such as a shell's <(...), has no real path.
     const identity = stats.isFile() || stats.isDirectory() ? withFile(path, () => realpathSync(path)) : path;
@@ -72,6 +83,16 @@ export function listPolicyFiles(paths: readonly string[]): string[] {
     else visit(path, true);
   }
   return files;
+}
+
+/** A broken link is an error whatever its name, since it may stand for a folder of policies. */
+function statThroughLink(path: string, mustExist: boolean): Stats | undefined {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (stats) return stats;
+  if (lstatSync(path, { throwIfNoEntry: mustExist })?.isSymbolicLink()) {
+    throw new Error(`no such file or folder as ${readlinkSync(path)}, to which it links; mend the link or remove it`);
+  }
+  return statSync(path, { throwIfNoEntry: mustExist });
 }
 
 /** Runs a file operation, and words its failure for people. */

@@ -3,34 +3,40 @@ import { isBytecode, readAuthentication } from '../bytecode/program.js';
 import { MeshwardError, printable } from '../errors.js';
 import type { PolicyBytes } from '../policy/files.js';
 import { lowerTexts } from '../policy/lower.js';
-import type { PolicyOptions } from '../policy/options.js';
+import { DEFAULT_TRUST_DOMAIN, type PolicyOptions } from '../policy/options.js';
+import type { Warn } from '../policy/problems.js';
+import { type AccessChange, type AccessOutline, compareAccess, outlineOf } from './access-change.js';
 import { buildSnapshot } from './build-snapshot.js';
-import { type FileSet, fileProblem, isBlank, isNamedAsBytecode, readFileSet, textsOf } from './file-set.js';
+import { fileProblem, isBlank, isNamedAsBytecode, refuseCutFiles, textsOf } from './file-set.js';
 import type { Job } from './job.js';
 import type { SecuritySnapshot } from './snapshot.js';
 
 export interface FilesInput {
+  /** Where the files were looked for. */
   readonly paths: readonly string[];
-  /** Compiled in place of what is on disk. */
-  readonly given?: readonly PolicyBytes[] | undefined;
-  readonly accepted: readonly PolicyBytes[] | undefined;
+  readonly files: readonly PolicyBytes[];
   readonly options: PolicyOptions;
+  /** What they would replace. */
+  readonly inForce?:
+    | { readonly files: readonly PolicyBytes[]; readonly outline: AccessOutline | undefined }
+    | undefined;
 }
 
-export interface FilesOutput extends FileSet {
+export interface FilesOutput {
   readonly snapshot: SecuritySnapshot;
+  readonly outline: AccessOutline | undefined;
+  readonly change: AccessChange;
 }
 
-/** Reads policy files, and compiles them unless they are compiled already. */
+/** Compiles policy files unless they are compiled already, and compares them with those in force. */
 export const job: Job<FilesInput, FilesOutput> = {
   file: __filename,
-  run({ paths, given, accepted, options }, warn) {
-    const set = given ? { files: given, isUnchanged: false, isShortened: false } : readFileSet(paths, accepted);
-    const { files } = set;
+  run({ paths, files, options, inForce }, warn) {
+    refuseCutFiles(files, inForce?.files);
     const compiled = files.find(({ file, bytes }) => isNamedAsBytecode(file) || isBytecode(bytes));
     if (compiled) {
       if (files.length > 1) throw fileProblem(compiled.file, 'compiled policy cannot be combined with other files');
-      return { ...set, snapshot: snapshotOfCompiled(compiled) };
+      return { snapshot: snapshotOfCompiled(compiled, options, warn), outline: undefined, change: 'widens' };
     }
     if (files.every(({ bytes }) => isBlank(bytes))) {
       const found = files.length === 0 ? 'there is no .yaml, .yml or .json file here' : 'the file is empty';
@@ -38,14 +44,29 @@ export const job: Job<FilesInput, FilesOutput> = {
       throw fileProblem(files[0]?.file ?? paths.join(', '), `${found}; ${advice}`);
     }
     for (const { file } of files.filter(({ bytes }) => bytes.length === 0)) warn({ message: `${file} is empty` });
-    const { ruleSet, authentication } = lowerTexts(textsOf(files), options, warn);
-    return { ...set, snapshot: buildSnapshot(encodeBytecode(ruleSet), authentication) };
+    const lowered = lowerTexts(textsOf(files), options, warn);
+    const snapshot = buildSnapshot(encodeBytecode(lowered.ruleSet), lowered.authentication);
+    const outline = outlineOf(lowered);
+    return { snapshot, outline, change: compareAccess(inForce?.outline, outline) };
   },
 };
 
-function snapshotOfCompiled({ file, bytes }: PolicyBytes): SecuritySnapshot {
+function snapshotOfCompiled(
+  { file, bytes }: PolicyBytes,
+  { trustDomain }: PolicyOptions,
+  warn: Warn,
+): SecuritySnapshot {
   try {
-    return buildSnapshot(bytes, readAuthentication(bytes));
+    const authentication = readAuthentication(bytes);
+    const compiledFor = authentication?.trustDomains ?? [DEFAULT_TRUST_DOMAIN];
+    if (trustDomain && !compiledFor.includes(trustDomain)) {
+      const problem = `${file} was compiled for the trust domain ${compiledFor[0]}, and this workload is in ${trustDomain}`;
+      const advice = `compile it with --trust-domain ${trustDomain}`;
+      warn({
+        message: `${problem}, so its principals, those of DENY rules too, may miss this mesh's peers; ${advice}`,
+      });
+    }
+    return buildSnapshot(bytes, authentication);
   } catch (error) {
     throw error instanceof MeshwardError
       ? new MeshwardError(error.code, `${printable(file)}: ${error.message}`)

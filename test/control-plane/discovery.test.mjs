@@ -8,6 +8,7 @@ import { connect as connectTls } from 'node:tls';
 import { Engine } from 'meshward';
 import { openChannel } from '#dist/network/grpc-channel';
 import { ADS_METHOD } from '#dist/xds/discovery-stream';
+import { PLACEHOLDERS } from '../jwt/placeholders.mjs';
 import { allowPaths, entry, site, startPlane } from '../support/control-plane.mjs';
 import { authorizationPolicy, rbacFilter, resource } from '../support/policies.mjs';
 import { makeIssuer, serveKeys } from '../support/tokens.mjs';
@@ -119,6 +120,15 @@ test("discovers an issuer's keys, and has its tokens refused until then", async 
   await plane.logged(/cannot discover the keys/);
   keys.status = 200;
   assert.deepEqual(await keysIn(), { kind: 'uri', uri: keys.jwksUri, timeoutMs: 5000 });
+});
+
+test("a key set with istiod's placeholder key is not sent, as an Envoy would trust it", async (t) => {
+  const jwks = JSON.stringify({ keys: [PLACEHOLDERS[0]] });
+  const policies = resource('RequestAuthentication', { jwtRules: [{ issuer: 'a', jwks }] });
+  const plane = await startPlane(t, site({ policies }));
+  await plane.logged(/placeholder key.*tokens are refused/);
+  const { programs } = await followPolicy(t, plane.client('orders')).next();
+  assert.doesNotMatch(programs[0].jwt.providers[0].keys.jwks, /RSA/);
 });
 
 test('bytes that are not TLS, HTTP/2 or a request end only their own connection', async (t) => {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Engine } from 'meshward';
+import { readPolicyBytes } from '#dist/policy/files';
 import { job as filesJob } from '#dist/sources/files-job';
 import { mtlsModeAt } from '#dist/sources/select-chain';
 import { entry, platform, site, startPlane } from '../support/control-plane.mjs';
@@ -43,11 +44,12 @@ for (const [seed, mesh] of MESHES.entries()) {
   test(`policies decide the same through the control plane as from files, in mesh ${seed}`, async (t) => {
     const entries = FLEET.map(({ namespace, name, labels }) => entry(namespace, name, { labels }));
     const plane = await startPlane(t, site({ config: { ...mesh, entries }, policies: POLICIES }));
+    const paths = [plane.paths.policies];
     const reasons = new Set();
     for (const { name, namespace, labels } of FLEET) {
       const options = { ...mesh, namespace, labels };
       const served = followPolicy(t, plane.client(name));
-      const fromFiles = filesJob.run({ paths: [plane.paths.policies], options }, () => {});
+      const fromFiles = filesJob.run({ paths, files: readPolicyBytes(paths), options }, () => {});
       const snapshots = [await served.next(), fromFiles.snapshot];
       await served.subscription.close();
       const settingsOf = (snapshot) => ({

@@ -23,7 +23,7 @@ ${paths.map((path) => `    - to:\n        - operation:\n            paths:\n    
 function follow(t, paths, options) {
   const warnings = [];
   const context = { workload: WORKLOAD, certificate() {}, warn: ({ message }) => warnings.push(message) };
-  return { ...watching(t, policyFiles(paths, { settleMs: 20, ...options }), context), warnings, context };
+  return { ...watching(t, policyFiles(paths, { settleMs: 20, holdMs: 200, ...options }), context), warnings, context };
 }
 
 function allowedBy({ programs: [{ bytecode }] }) {
@@ -111,7 +111,7 @@ describe('policyFiles', { concurrency: 3 }, () => {
   test('waits for a writer that pauses at the end of a line', async (t) => {
     const [start, whole] = [policy('DENY', '/a'), policy('DENY', '/a', '/b')];
     const file = join(scratchFolder({ 'deny.yaml': whole }), 'deny.yaml');
-    const { next } = follow(t, file, { settleMs: 200 });
+    const { next } = follow(t, file, { holdMs: undefined });
     await next();
     writeFileSync(file, start);
     setTimeout(() => appendFileSync(file, policy('DENY', ...PATHS).slice(start.length)), 700);
@@ -164,6 +164,32 @@ describe('policyFiles', { concurrency: 3 }, () => {
     writeFileSync(file, compile(policy('ALLOW', '/b'), WORKLOAD));
     assert.equal(allowedBy(await next()), '/b');
     assert.match((await follow(t, [file, folder]).nextError()).message, /cannot be combined/);
+  });
+
+  test('warns of a compiled file that was made for another trust domain', async (t) => {
+    const folder = scratchFolder({ 'a.mwb': compile(policy('DENY', '/a'), WORKLOAD) });
+    const { next, warnings, context, subscription } = follow(t, join(folder, 'a.mwb'));
+    await next();
+    assert.deepEqual(warnings, []);
+    context.workload = { ...WORKLOAD, trustDomain: 'corp.example' };
+    subscription.workloadChanged();
+    await next();
+    assert.match(warnings.join(), /compiled for the trust domain cluster\.local.*--trust-domain corp\.example/);
+  });
+
+  test('delivers nothing for an earlier workload, even before its first policy', async (t) => {
+    const text = `${policy('DENY', '/a')}---\n${policy('DENY', '/b').replace('shop', 'web')}`;
+    const context = {
+      warn() {},
+      get workload() {
+        // Changes once the first compile has its input.
+        Object.defineProperty(context, 'workload', { value: { namespace: 'web' } });
+        queueMicrotask(() => subscription.workloadChanged());
+        return WORKLOAD;
+      },
+    };
+    const { next, subscription } = watching(t, policyFiles(scratchFolder({ 'a.yaml': text })), context);
+    assert.equal(allowedBy(await next()), '/a /c');
   });
 
   test('holds bytecode to its own limit on size, and text to the lower one', async (t) => {

@@ -21,6 +21,7 @@ export class Authority {
   #state: State;
   #signers: readonly Signer[];
   #overlapMs: number | undefined;
+  #areRootsPublished = false;
 
   /** Has no signer until `apply`, if the folder is new. */
   constructor(
@@ -28,7 +29,12 @@ export class Authority {
     readonly trustDomain: string,
     private readonly log: Log,
   ) {
-    this.#state = store.read() ?? { trustDomain, sequence: 0, generation: 0, signers: [] };
+    this.#state = store.read((warning) => log.warn(warning)) ?? {
+      trustDomain,
+      sequence: 0,
+      generation: 0,
+      signers: [],
+    };
     if (this.#state.trustDomain !== trustDomain) {
       throw store.invalid(`is for the trust domain ${quote(this.#state.trustDomain)}, and not ${quote(trustDomain)}`);
     }
@@ -87,13 +93,32 @@ export class Authority {
       signers.push({ ...material, signsFrom, longestLifetimeMs: certificateLifetimeMs });
       this.log.info(`a new signing certificate takes over at ${new Date(signsFrom).toISOString()}`);
     }
-    this.#save({ ...this.#state, generation: Math.max(this.#state.generation, rootGeneration), signers });
+    const isChanged = this.#save({
+      ...this.#state,
+      generation: Math.max(this.#state.generation, rootGeneration),
+      signers,
+    });
     this.#overlapMs = rotationOverlapMs;
-    this.retire();
+    try {
+      this.keepUp();
+    } catch (error) {
+      // Upkeep can wait for a full disk: it is tried again, and reported, while the control plane serves.
+      if (isChanged) throw error;
+    }
+  }
+
+  /** Retires old signers, and keeps the public copy of the roots current. */
+  keepUp(): void {
+    try {
+      this.#retire();
+    } finally {
+      if (!this.#areRootsPublished) this.store.publishRoots(this.roots.join(''));
+      this.#areRootsPublished = true;
+    }
   }
 
   /** Drops each signer whose certificates have all expired. */
-  retire(): void {
+  #retire(): void {
     const { signers } = this.#state;
     const kept = signers.filter(({ longestLifetimeMs }, place) => {
       const replacedAt = Math.min(...signers.slice(place + 1).map(({ signsFrom }) => signsFrom));
@@ -116,14 +141,15 @@ export class Authority {
     return usable.length > 0 ? usable : this.#signers.slice(-1);
   }
 
-  /** Nothing is used before it is on disk. */
-  #save(next: State): void {
+  /** Nothing is used before it is on disk. Tells whether anything changed. */
+  #save(next: State): boolean {
     const signers = next.signers.map(openSigner);
     const roots = distinctRoots(signers).join('');
     const state = { ...next, sequence: next.sequence + Number(roots !== this.roots.join('')) };
-    if (JSON.stringify(state) !== JSON.stringify(this.#state)) this.store.write(state);
-    [this.#state, this.#signers] = [state, signers];
-    this.store.publishRoots(roots);
+    const isChanged = JSON.stringify(state) !== JSON.stringify(this.#state);
+    if (isChanged) this.store.write(state);
+    [this.#state, this.#signers, this.#areRootsPublished] = [state, signers, false];
+    return isChanged;
   }
 }
 

@@ -10,6 +10,8 @@ const LABEL_TEXT = /^[a-z\d](?:[\w./-]*[a-z\d])?$/i;
 export interface Entry {
   readonly spiffeId: string;
   readonly selectors: readonly Selector[];
+  /** Equal for equal selectors, so no two entries of a config share one. */
+  readonly key: string;
   readonly profile: Profile;
   /** Equal for equal profiles. */
   readonly profileKey: string;
@@ -41,7 +43,7 @@ export function readEntries(list: Field, context: EntryContext): Entry[] {
   const taken = new Map<string, string>();
   return list.list((field) => {
     const entry = readEntry(field, context);
-    const key = JSON.stringify(entry.selectors);
+    const { key } = entry;
     if (taken.has(key)) field.fail(`has the same selectors as the entry for ${taken.get(key)}`);
     taken.set(key, entry.spiffeId);
     return entry;
@@ -71,7 +73,8 @@ function readEntry(field: Field, { trustDomain, issuers, partners }: EntryContex
     labels: readLabels(given.labels),
     federatesWith: [...new Set(given.federatesWith?.list(partner))].sort(),
   };
-  return { spiffeId, selectors: readSelectors(selectors, []), profile, profileKey: JSON.stringify(profile) };
+  const claims = readSelectors(selectors, []);
+  return { spiffeId, selectors: claims, key: JSON.stringify(claims), profile, profileKey: JSON.stringify(profile) };
 }
 
 /** With a stray space or full stop in a label, the policies meant for the workload would pass it by. */

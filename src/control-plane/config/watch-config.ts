@@ -1,50 +1,65 @@
 import type { PolicyBytes } from '../../policy/files.js';
-import { type FileSet, readFileSet } from '../../sources/file-set.js';
-import { watchFileSet } from '../../sources/watch-file-set.js';
+import { refuseCutFiles } from '../../sources/file-set.js';
+import { type Built, type FileSetSubscription, watchFileSet } from '../../sources/watch-file-set.js';
+import { watchFiles } from '../../watch/files.js';
 import type { Subscriber, Subscription } from '../../watch/subscription.js';
 import type { Authority, CaPlan } from '../ca/authority.js';
+import { compareConfigs } from './compare-configs.js';
 import { type Config, readConfig } from './config.js';
 
 /** A config, and what it asks of the CA. */
-export interface Settings extends FileSet {
+export interface Settings extends Built {
   readonly config: Config;
   readonly ca: CaPlan;
 }
 
+export type ConfigWatch = Pick<FileSetSubscription, 'isPending' | 'close'>;
+
 /**
- * Follows the config file, and with it the files of the intermediate that it names. A half-written one is refused as
- * a policy file is: an entry cut off inside its selectors would give its identity to more tokens.
+ * Follows the config file, and with it the files of the intermediate that it names. A half-written one waits as a
+ * policy file does: an entry cut off inside its selectors would give its identity to more tokens.
  */
 export function watchConfig(
   file: string,
-  atStart: readonly PolicyBytes[],
+  atStart: { readonly files: readonly PolicyBytes[]; readonly config: Config },
   authority: Authority,
   subscriber: Subscriber<Settings>,
-): Subscription {
-  let paths = [file];
-  let accepted = atStart;
+): ConfigWatch {
+  let inForce = atStart.config;
+  let intermediate: { readonly key: string; readonly watch: Subscription } | undefined;
   let closing: Promise<unknown> = Promise.resolve();
-  let isClosed = false;
 
-  const read = async (latest: readonly PolicyBytes[] | undefined): Promise<Settings> => {
-    accepted = latest ?? accepted;
-    const set = readFileSet([file], accepted);
-    const config = readConfig(file, set.files);
-    const wanted = [file, ...Object.values(config.ca.intermediate ?? {})];
-    if (wanted.join('\0') !== paths.join('\0') && !isClosed) {
-      // Closing drops this result, and the new watch reads again.
-      paths = wanted;
-      closing = Promise.all([closing, current.close()]);
-      current = watchFileSet({ paths, read }, subscriber);
-    }
-    return { ...set, isUnchanged: false, config, ca: await authority.plan(config.ca) };
+  const followIntermediate = (paths: readonly string[]): void => {
+    const key = paths.join('\0');
+    if (key === (intermediate?.key ?? '')) return;
+    closing = Promise.all([closing, intermediate?.watch.close()]);
+    const changes = { update: () => subscription.rebuild(), error: (error: Error) => subscriber.error(error) };
+    intermediate = key ? { key, watch: watchFiles({ paths, read() {} }, changes) } : undefined;
   };
-  let current = watchFileSet({ paths, read }, subscriber);
+  const build = async (files: readonly PolicyBytes[], accepted: readonly PolicyBytes[] | undefined) => {
+    refuseCutFiles(files, accepted);
+    const config = readConfig(file, files);
+    followIntermediate(Object.values(config.ca.intermediate ?? {}));
+    return { config, change: compareConfigs(inForce, config), ca: await authority.plan(config.ca) };
+  };
+  const subscription = watchFileSet(
+    { paths: [file], accepted: atStart.files, build },
+    {
+      update(settings) {
+        subscriber.update(settings);
+        inForce = settings.config;
+      },
+      error: (error) => subscriber.error(error),
+    },
+  );
+  followIntermediate(Object.values(inForce.ca.intermediate ?? {}));
 
   return {
+    isPending: subscription.isPending,
     async close() {
-      isClosed = true;
-      await Promise.all([closing, current.close()]);
+      await subscription.close();
+      followIntermediate([]);
+      await closing;
     },
   };
 }

@@ -50,8 +50,14 @@ function providerOf(provider: JwtProvider, spaceDelimited: readonly SpaceDelimit
 
 function keysOf({ issuer, keys }: JwtProvider, keyUris: KeyUris, warn: Warn): object {
   if (keys.kind === 'inline') {
-    if (readKeySet(keys.jwks).keys.length > 0) return { localJwks: { inlineString: keys.jwks } };
-    warn({ message: `the jwks of the issuer ${quote(issuer)} has no usable key, so its tokens are refused` });
+    const found = readKeySet(keys.jwks).keys;
+    // An Envoy would trust that key.
+    const isForgeable = found.some(({ distrust }) => distrust === 'placeholder');
+    if (found.length > 0 && !isForgeable) return { localJwks: { inlineString: keys.jwks } };
+    const problem = isForgeable
+      ? "holds istiod's placeholder key, whose private half is published"
+      : 'has no usable key';
+    warn({ message: `the jwks of the issuer ${quote(issuer)} ${problem}, so its tokens are refused` });
     return noKeys();
   }
   const uri = keys.kind === 'uri' ? keys.uri : keyUris.get(issuer);

@@ -1,5 +1,5 @@
 import { messageOf } from '../../errors.js';
-import { discoverKeySetUri } from '../../jwt/key-source.js';
+import { discoverKeySetUri } from '../../jwt/key-download.js';
 import { parseHttpUrl } from '../../network/http.js';
 import { quote } from '../../policy/nearest.js';
 import { DEFAULT_JWKS_TIMEOUT_MS } from '../../policy/tokens.js';

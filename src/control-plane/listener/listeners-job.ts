@@ -5,6 +5,13 @@ import type { Resource } from '../../policy/istio/resources.js';
 import { contentOf, describe } from '../../policy/istio/select.js';
 import { lowerPolicies } from '../../policy/lower.js';
 import { onceEach, type Warn } from '../../policy/problems.js';
+import {
+  type AccessChange,
+  type AccessOutline,
+  compareAccess,
+  greatestChange,
+  outlineOf,
+} from '../../sources/access-change.js';
 import type { Job } from '../../sources/job.js';
 import { digest } from '../../sources/xds/digest.js';
 import type { Mesh } from '../config/config.js';
@@ -27,14 +34,23 @@ export interface ListenersInput {
   readonly profiles: ReadonlyMap<string, Profile>;
   readonly keyUris: KeyUris;
   /** The recipes whose listeners are in hand. */
-  readonly known: ReadonlySet<string>;
+  readonly known: ReadonlyMap<string, AccessOutline>;
+  /** For each profile, the recipes of the listeners that its workloads have now. */
+  readonly replaced: ReadonlyMap<string, ReadonlySet<string>>;
+}
+
+export interface BuiltListener {
+  readonly bytes: Uint8Array;
+  readonly outline: AccessOutline;
 }
 
 export interface ListenersOutput {
   /** For each profile, a digest of all that goes into its listener. */
   readonly recipes: ReadonlyMap<string, string>;
   /** The listener of each recipe that is new. */
-  readonly built: ReadonlyMap<string, Uint8Array>;
+  readonly built: ReadonlyMap<string, BuiltListener>;
+  /** The most that it does to any workload's access. */
+  readonly change: AccessChange;
   /** The issuers whose keys must be discovered. */
   readonly issuers: ReadonlySet<string>;
 }
@@ -59,7 +75,7 @@ export const job: Job<ListenersInput, ListenersOutput> = {
     };
 
     const recipes = new Map<string, string>();
-    const built = new Map<string, Uint8Array>();
+    const built = new Map<string, BuiltListener>();
     for (const [key, profile] of profiles) {
       const selected = index.selecting(profile);
       const parts = selected.map((resource) => digests.get(resource) ?? digestOf(resource));
@@ -73,16 +89,33 @@ export const job: Job<ListenersInput, ListenersOutput> = {
       if (!digests.has(resource)) note('selects no entry');
       else if (!resource.namespace) note('has no namespace, so it applies in every one');
     }
-    return { recipes, built, issuers };
+    return { recipes, built, issuers, change: changeOf(input, recipes, built) };
   },
 };
+
+function changeOf(
+  { known, replaced }: ListenersInput,
+  recipes: ListenersOutput['recipes'],
+  built: ListenersOutput['built'],
+): AccessChange {
+  const changes = new Map<string, AccessChange>();
+  for (const [profile, recipe] of recipes) {
+    for (const old of replaced.get(profile) ?? []) {
+      if (old === recipe || changes.has(old + recipe)) continue;
+      const change = compareAccess(known.get(old), known.get(recipe) ?? built.get(recipe)?.outline);
+      if (change === 'widens') return change;
+      changes.set(old + recipe, change);
+    }
+  }
+  return greatestChange([...changes.values()]);
+}
 
 function issuersToDiscover(resource: Resource): string[] {
   if (resource.kind !== 'RequestAuthentication') return [];
   return resource.jwtRules.flatMap(({ provider }) => (provider.keys.kind === 'discovery' ? [provider.issuer] : []));
 }
 
-function build(resources: Resource[], profile: Profile, { mesh, keyUris }: ListenersInput, warn: Warn): Uint8Array {
+function build(resources: Resource[], profile: Profile, { mesh, keyUris }: ListenersInput, warn: Warn): BuiltListener {
   const { namespace, labels, federatesWith } = profile;
   const lowered = lowerPolicies({ resources, filters: [] }, { ...mesh, namespace, labels }, warn);
   const { ruleSet, authentication } = lowered;
@@ -95,6 +128,6 @@ function build(resources: Resource[], profile: Profile, { mesh, keyUris }: Liste
     pathSteps: ruleSet.pathNormalization,
     peerDomains: [...(authentication.trustDomains ?? []), ...federatesWith],
   });
-  if (listener.length <= MAX_LISTENER_BYTES) return listener;
+  if (listener.length <= MAX_LISTENER_BYTES) return { bytes: listener, outline: outlineOf(lowered, federatesWith) };
   throw new PolicyError([{ message: `the listener of a workload in ${namespace} is over the limit of 128 MB` }]);
 }

@@ -1,6 +1,16 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtempSync, readdirSync, realpathSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  mkdtempSync,
+  openSync,
+  readdirSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+} from 'node:fs';
 import { connect, createServer, type Server } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -22,11 +32,30 @@ export type Unlock = () => void;
 export async function lockFolder(folder: string): Promise<Unlock> {
   const real = realpathSync(folder);
   for (let tries = 1; tries <= TRIES; tries++) {
-    const unlock = await (process.platform === 'win32' ? claimPipe(real) : withShortPath(real, claim));
+    const unlock = await (process.platform === 'win32'
+      ? claimName('\\\\.\\pipe\\', real.toLowerCase())
+      : withShortPath(real, claim));
     if (unlock) return unlock;
     await sleep(20 + Math.random() * 80);
   }
-  throw new MeshwardError('ERR_STATE_LOCKED', printable(`another control plane is using the state in ${folder}`));
+  throw inUse(folder);
+}
+
+/**
+ * For a folder that has no room for a lock, or is read-only. It refuses one that is in use, but keeps out only other
+ * readers, and those only on Linux. So it gives no right to write.
+ */
+export async function lockForReading(folder: string): Promise<Unlock> {
+  const real = realpathSync(folder);
+  const names = readdirSync(real).filter((name) => LOCK_NAME.test(name));
+  const alive = await withShortPath(real, (_, path) => Promise.all(names.map((name) => isAlive(join(path, name)))));
+  const unlock = !alive.includes(true) && (process.platform === 'linux' ? await claimName('\0', real) : () => {});
+  if (!unlock) throw inUse(folder);
+  return unlock;
+}
+
+function inUse(folder: string): MeshwardError {
+  return new MeshwardError('ERR_STATE_LOCKED', printable(`another control plane is using the state in ${folder}`));
 }
 
 /** Each contender shows its own socket before it looks for others, so two can never both find none. */
@@ -35,14 +64,14 @@ async function claim(folder: string, shortPath: string): Promise<Unlock | undefi
   // It gets its real name only once it answers, or it could be swept away as dead.
   const server = await listen(join(shortPath, `${name}.new`));
   const unlock = (): void => {
-    rmSync(join(folder, name), { force: true });
+    sweep(join(folder, name));
     server.close();
   };
   try {
     renameSync(join(folder, `${name}.new`), join(folder, name));
     for (const other of readdirSync(folder).filter((other) => LOCK_NAME.test(other) && other !== name)) {
       if (await isAlive(join(shortPath, other))) return void unlock();
-      rmSync(join(folder, other), { force: true });
+      sweep(join(folder, other));
     }
     return unlock;
   } catch (error) {
@@ -52,9 +81,16 @@ async function claim(folder: string, shortPath: string): Promise<Unlock | undefi
   }
 }
 
-/** Windows keeps pipes outside the file system, and lets one process have each name. */
-async function claimPipe(folder: string): Promise<Unlock | undefined> {
-  const name = `\\\\.\\pipe\\meshward-${createHash('sha256').update(folder.toLowerCase()).digest('hex')}`;
+/** A dead socket that cannot be removed locks nothing. */
+function sweep(path: string): void {
+  try {
+    rmSync(path, { force: true });
+  } catch {}
+}
+
+/** Windows's pipes and Linux's abstract sockets are outside the file system, and one process can have each name. */
+async function claimName(prefix: string, folder: string): Promise<Unlock | undefined> {
+  const name = `${prefix}meshward-${createHash('sha256').update(folder).digest('hex')}`;
   const server = await listen(name).catch(() => undefined);
   return server && (() => void server.close());
 }
@@ -80,6 +116,11 @@ async function isAlive(path: string): Promise<boolean> {
 
 async function withShortPath<T>(folder: string, use: (folder: string, shortPath: string) => Promise<T>): Promise<T> {
   if (Buffer.byteLength(folder) <= MAX_FOLDER_BYTES) return use(folder, folder);
+  if (existsSync('/proc/self/fd')) {
+    // Unlike a link, this takes no room on any disk.
+    const descriptor = openSync(folder, 'r');
+    return use(folder, `/proc/self/fd/${descriptor}`).finally(() => closeSync(descriptor));
+  }
   const scratch = mkdtempSync(join(tmpdir(), 'mw-'));
   try {
     symlinkSync(folder, join(scratch, 's'));
