@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
-import type { Socket } from 'node:net';
-import { checkServerIdentity, createSecureContext } from 'node:tls';
+import { isIP, type Socket } from 'node:net';
+import { type ConnectionOptions, checkServerIdentity, createSecureContext } from 'node:tls';
 import { type ChannelCredentials, Client, credentials, Metadata } from '@grpc/grpc-js';
 import { MeshwardError, messageOf } from '../errors.js';
 import type { TokenSource } from './token-source.js';
@@ -71,7 +71,7 @@ export async function openChannel(options: ChannelOptions): Promise<GrpcChannel>
   const token = await readToken(options);
   if (token !== undefined) metadata.set('authorization', `Bearer ${token}`);
 
-  const client = new Client(address, endingHandshakes(await credentialsFor(options)), {
+  const client = new Client(address, endingHandshakes(withoutIpServerName(await credentialsFor(options))), {
     'grpc.use_local_subchannel_pool': 1,
     'grpc.enable_http_proxy': 0,
     'grpc.enable_channelz': 0,
@@ -111,7 +111,7 @@ async function credentialsFor(options: ChannelOptions): Promise<ChannelCredentia
 }
 
 function orHostOf(address: string): typeof checkServerIdentity {
-  const host = address.replace(/:\d+$/, '');
+  const host = address.replace(/^\[|\]?:\d+$/g, '');
   return (name, certificate) => checkServerIdentity(host, certificate) && checkServerIdentity(name, certificate);
 }
 
@@ -125,6 +125,18 @@ async function readRoots(file: string): Promise<string[]> {
   } catch (cause) {
     throw new MeshwardError('ERR_SOURCE_UNAVAILABLE', `a certificate in ${file} is cut off or damaged`, { cause });
   }
+}
+
+/** grpc-js would send an IP address as SNI, which TLS forbids and Node 26 throws for. The certificate must still hold it. */
+function withoutIpServerName(fresh: ChannelCredentials): ChannelCredentials {
+  const create = fresh._createSecureConnector.bind(fresh);
+  fresh._createSecureConnector = (...settings) => {
+    const connector = create(...settings);
+    const { connectionOptions: tls } = connector as { connectionOptions?: ConnectionOptions };
+    if (tls?.servername && isIP(tls.servername)) tls.servername = undefined;
+    return connector;
+  };
+  return fresh;
 }
 
 /** grpc-js keeps a socket whose server never finishes the TLS handshake, even after the client is closed. */

@@ -208,3 +208,12 @@ test('a token source that throws is asked again', async (t) => {
   await seen.next();
   assert.deepEqual(seen.errors.map(String), ['MeshwardError: not yet']);
 });
+
+test('a CA may be known by its IP address, and by no other', async (t) => {
+  const ca = await citadelServer(t, { hosts: ['127.0.0.1'] });
+  for (const serverName of [undefined, '127.0.0.1']) await watching(t, citadel({ ...ca.options, serverName })).next();
+  const other = await citadelServer(t, { hosts: ['127.0.0.2', 'localhost'] });
+  for (const serverName of [undefined, '127.0.0.3']) {
+    assert.match((await watching(t, citadel({ ...other.options, serverName })).nextError()).message, /altnames/);
+  }
+});
