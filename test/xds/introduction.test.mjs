@@ -190,7 +190,7 @@ test("through istio-agent's socket, the pod is the one in the agent's bootstrap"
     [found.id, found.metadata],
     [id, { CLUSTER_ID: 'east', ISTIO_VERSION: '1.29.6', NAMESPACE: 'shop', INSTANCE_IPS: '10.0.1.2' }],
   );
-  for (const options of [{ address: 'unix:///other' }, { address: 'unix:///agent/XDS', bootstrap: false }]) {
+  for (const options of [{ address: '127.0.0.1:1' }, { address: 'unix:///agent/XDS', bootstrap: false }]) {
     assert.notEqual(nodeOf(env, options).id, id);
   }
 });

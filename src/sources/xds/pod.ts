@@ -5,7 +5,6 @@ import type { XdsOptions } from './options.js';
 
 const NAMESPACE_FILE = '/var/run/secrets/kubernetes.io/serviceaccount/namespace';
 const MAX_TOKEN_BYTES = 2 ** 16;
-const UNIX_SCHEME = /^unix:\/*/;
 
 /**
  * The variables that Istio's injector gives a sidecar. Those that are not set are taken from what else the pod holds:
@@ -23,10 +22,8 @@ export function podVariables(options: XdsOptions, channel: ChannelOptions, env: 
 
 /** In a grpc-agent pod only the agent's container has the variables, and it writes them into the bootstrap's node. */
 function agentVariables(address: string, env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
-  if (!UNIX_SCHEME.test(address)) return {};
-  const bootstrap = attempt(() => findBootstrap({}, env));
-  if (!bootstrap || bootstrap.server({}).address?.replace(UNIX_SCHEME, '') !== address.replace(UNIX_SCHEME, ''))
-    return {};
+  const bootstrap = address.startsWith('unix:') && attempt(() => findBootstrap({}, env));
+  if (!bootstrap) return {};
   const [, ip, name, namespace] = /^sidecar~([^~]+)~([^~]+)\.([^.~]+)~/.exec(bootstrap.node.id) ?? [];
   const metadata: Record<string, unknown> = { ...bootstrap.node.metadata };
   const texts = Object.entries(metadata).filter(([, value]) => typeof value === 'string');
