@@ -1,5 +1,5 @@
-// Writes test/fixtures/istiod/*.pb.gz again, from what a running istiod sends.
-import { writeFileSync } from 'node:fs';
+// Keeps what a running istiod sends, in a folder of test/fixtures/istiod/ named for its version.
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
@@ -24,12 +24,15 @@ test(`capture from istiod ${ISTIOD_VERSION}`, async (t) => {
     mesh: MESH_CONFIG,
   });
 
+  const folder = join(FIXTURES, /^[\d.]+/.exec(ISTIOD_VERSION)[0]);
+  mkdirSync(folder, { recursive: true });
+
   async function capture(name, workload, shape, type, names) {
     const values = await resourcesFor(istiod, workload, { shape, type, names });
     const typeUrl = typeUrlOf(type);
     const response = { typeUrl, resources: values.map((value) => ({ type_url: typeUrl, value })) };
     const bytes = messageType('envoy.service.discovery.v3.DiscoveryResponse').encode(response).finish();
-    writeFileSync(join(FIXTURES, `${name}.${shape}.pb.gz`), gzipSync(bytes, { level: 9 }));
+    writeFileSync(join(folder, `${name}.${shape}.pb.gz`), gzipSync(bytes, { level: 9 }));
   }
 
   const clusters = [];

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { mtlsModeAt } from '#dist/sources/select-chain';
+import { Introduction } from '#dist/sources/xds/introduction';
 import { resolveSettings } from '#dist/sources/xds/settings';
 import { xdsSource } from '#dist/sources/xds/source';
 import { adsServer, LDS } from '../support/ads-server.mjs';
@@ -159,6 +160,24 @@ test('a pod that istiod may not have found is warned of', async (t) => {
     assert.equal(doubts.length, doubt ? 1 : 0, JSON.stringify([env, options]));
     if (doubt) assert.ok(doubts[0].includes(doubt), doubts[0]);
     if (options.tokenFile) assert.match(istiod.nodes[0].id, /~orders-7d9\.default~/);
+  }
+});
+
+test("another revision's workload is warned of the default revision's istiod", () => {
+  for (const [workload, address, warns] of [
+    [{ labels: { 'istio.io/rev': 'canary' } }, undefined, true],
+    [{ labels: { app: 'a' }, revision: 'canary' }, undefined, true],
+    [{ labels: { 'istio.io/rev': 'canary' } }, 'istiod-canary.istio-system.svc:15012', false],
+    [{ labels: { 'istio.io/rev': 'default' } }, undefined, false],
+  ]) {
+    // Nothing connects.
+    const warnings = [];
+    const context = { workload, warn: ({ message }) => warnings.push(message) };
+    const introduction = new Introduction(resolveSettings({ address }, POD), context);
+    introduction.node();
+    introduction.review({ server: 'istiod', hasService: true });
+    introduction.close();
+    assert.equal(/istiod-canary\./.test(warnings.join()), warns);
   }
 });
 

@@ -5,6 +5,8 @@ const FILTERS = 'envoy.extensions.filters';
 const TLS = 'envoy.extensions.transport_sockets.tls.v3';
 
 export const [FRONT, BATCH] = ['front', 'batch'].map((name) => `spiffe://cluster.local/ns/web/sa/${name}`);
+/** The folder of test/fixtures/istiod/ that holds what each version of istiod sent. */
+export const CAPTURED_VERSIONS = { '1.29.6': '.', '1.30.3': '1.30.3' };
 export const OVER_ADS = { ads: {}, resourceApiVersion: 'V3' };
 
 /** `type` follows `envoy.extensions.filters.`. */

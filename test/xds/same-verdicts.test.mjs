@@ -10,13 +10,17 @@ import { captured, capturedPolicies, MESH_CONFIG, WORKLOADS } from '../support/e
 import { assertSameSecurity, fromFiles } from '../support/same-security.mjs';
 import { scratchFolder } from '../support/scratch.mjs';
 import { follow } from './client.mjs';
+import { CAPTURED_VERSIONS } from './resources.mjs';
 
 const texts = capturedPolicies();
 const { trustDomain, trustDomainAliases } = MESH_CONFIG;
 
 for (const [name, { namespace, labels }] of Object.entries(WORKLOADS)) {
   test(`${name} gets the same TLS modes, token rules and decisions from files, xDS and Kubernetes`, async (t) => {
-    const ads = await adsServer(t, { [LDS]: captured(`${name}.sidecar`) });
+    const folders = Object.values(CAPTURED_VERSIONS);
+    const servers = await Promise.all(
+      folders.map((folder) => adsServer(t, { [LDS]: captured(`${folder}/${name}.sidecar`) })),
+    );
     const api = await ApiServer.start(
       t,
       texts.flatMap((text) => loadAll(text)),
@@ -24,7 +28,7 @@ for (const [name, { namespace, labels }] of Object.entries(WORKLOADS)) {
     const config = configOf({ server: api.url, 'certificate-authority': 'ca.pem' }, { token: api.token });
     const sources = [
       policyFiles(scratchFolder(Object.fromEntries(texts.map((text, place) => [`${place}.yaml`, text])))),
-      xds(ads.options),
+      ...servers.map(({ options }) => xds(options)),
       kubernetes({ kubeconfig: kubeconfigFile(config, { 'ca.pem': api.ca.roots }) }),
     ];
     const workload = { namespace, labels, trustDomain, trustDomainAliases };

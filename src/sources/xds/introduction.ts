@@ -67,6 +67,7 @@ export class Introduction {
       return 'reconnect';
     }
     if (server !== 'meshward') this.#warnOfPod(this.#isIstiod && !hasService);
+    if (this.#isIstiod) this.#warnOfRevision();
     return 'apply';
   }
 
@@ -99,6 +100,16 @@ export class Introduction {
     this.#warn(
       `istiod's cluster is not named "${DEFAULT_CLUSTER}", so it reads the pod's labels only ${delay}; ` +
         "set ISTIO_META_CLUSTER_ID to the cluster's name",
+    );
+  }
+
+  /** Each revision has its own istiod, which leaves out the resources that are labelled for another. */
+  #warnOfRevision(): void {
+    const { labels, revision = labels?.['istio.io/rev'] ?? 'default' } = this.context.workload;
+    if (revision === 'default' || !this.settings.channel.address.startsWith('istiod.')) return;
+    this.#warn(
+      `the workload's revision is ${quote(revision)}, and its policies come from the default revision's istiod; ` +
+        `pass the address of its own, such as istiod-${revision}.istio-system.svc:15012`,
     );
   }
 
