@@ -12,8 +12,9 @@ const UNRESERVED = /[\w.~-]/;
 const SPELLINGS = [/[\w!'()*.[\]~-]/, UNRESERVED, /[^\\]/];
 /** Whitespace to JavaScript or to URL parsers. Of these, Node's strict HTTP parsers let only a0 through. */
 const WHITESPACE = /[^!-\x9f\xa1-\xff]/;
-/** Bounds the work for one path: its escapes and odd bytes, times its shapes. */
+/** Bounds the work for one path: its escapes, odd bytes and empty segments, times its shapes. */
 const MAX_RESPELLINGS = 2048;
+const ODDITY = /[^\w$&+,./:;=@~-]|\/(?=\/)/;
 
 /**
  * Whitespace makes Express and Koa fall back on `url.parse`, which trims it, turns backslashes into slashes and finds
@@ -39,10 +40,12 @@ export function splitTarget(target: string): [path: string, query: string] {
 /** `undefined` when they would take too long to find. */
 export function pathReadings(target: string, resolvesDots: boolean): readonly Reading[] | undefined {
   const [sent, query] = splitTarget(target);
+  const oddities = sent.split(ODDITY, MAX_RESPELLINGS + 2).length - 1;
+  if (oddities > MAX_RESPELLINGS) return undefined;
   const shapes = shapesOf(sent, resolvesDots).filter(
     ([path], at, all) => all.findIndex(([one]) => one === path) === at,
   );
-  if (shapes.length * (sent.match(ESCAPE_OR_ODD_BYTE)?.length ?? 0) > MAX_RESPELLINGS) return undefined;
+  if (shapes.length * oddities > MAX_RESPELLINGS) return undefined;
   const readings = new Map<string, Reading>();
   // The matcher normalises what it is given, and a second pass would take `..;` for a dot segment.
   const variantOf = (path: string) => ({ path: path.replace(/\/\.(?=\.?;)/g, '/%2E') + query });

@@ -134,6 +134,7 @@ test('the event of such a refusal has the reading and its rule, without the quer
 test('a call with too many readings is refused, and a long honest one is not', async (t) => {
   const { send } = await serve(t, [allow({})], { pathNormalization: 'NONE' });
   assert.equal(await send(`//x/a//b\\${'%61!'.repeat(2000)}`), 400);
+  assert.equal(await send('/'.repeat(9000)), 400);
   assert.equal(await send('/shop.Orders/Get', { group: 'a'.repeat(600) }), 400);
   await assertServed({ send }, { served: [`/${'%C3%A9'.repeat(1000)}?${'a'.repeat(9000)}`] });
 });
