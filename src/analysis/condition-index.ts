@@ -38,16 +38,16 @@ export class ConditionIndex {
     });
   }
 
-  /** Places in the list, in order. An attribute that is not `isSettled` may have any value. */
-  candidates(view: RequestView, isSettled: (test: Test) => boolean = () => true): number[] {
-    const places = new Set(this.withoutClue);
+  /** Lists of places, each in order. They may overlap. An attribute that is not `isSettled` may have any value. */
+  candidates(view: RequestView, isSettled: (test: Test) => boolean = () => true): (readonly number[])[] {
+    const lists = [this.withoutClue];
     for (const table of this.tables.values()) {
       const texts = isSettled(table.test)
         ? spelt(table.test, view).flatMap((value) => piecesOf(value, table))
         : table.placesByText.keys();
-      for (const text of texts) for (const place of table.placesByText.get(text) ?? []) places.add(place);
+      for (const text of texts) lists.push(table.placesByText.get(text) ?? []);
     }
-    return [...places].sort((a, b) => a - b);
+    return lists;
   }
 }
 

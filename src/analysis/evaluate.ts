@@ -37,8 +37,16 @@ export function passes(condition: Condition, view: RequestView): boolean {
 }
 
 /** The place of the first alternative that holds. */
-export function firstPassing(alternatives: Alternatives, view: RequestView): number | undefined {
-  return candidatesOf(alternatives, view).find((place) => passes(alternatives.conditions[place] as Condition, view));
+export function firstPassing({ conditions, admits }: Alternatives, view: RequestView): number | undefined {
+  let first = conditions.length;
+  // The lists are not merged: thousands of rules may share one clue, and the first of them often holds.
+  for (const places of candidateLists(conditions, view)) {
+    const stop = places.find(
+      (place) => place >= first || ((admits?.(place) ?? true) && passes(conditions[place] as Condition, view)),
+    );
+    first = Math.min(first, stop ?? first);
+  }
+  return first < conditions.length ? first : undefined;
 }
 
 /** The places of the alternatives that may hold, when only the attributes that are `isSettled` stay as they are. */
@@ -47,9 +55,18 @@ export function candidatesOf(
   view: RequestView,
   isSettled?: (test: Test) => boolean,
 ): number[] {
-  const isLong = conditions.length > LONGEST_UNINDEXED;
-  const places = isLong ? indexOf(conditions).candidates(view, isSettled) : conditions.map((_, place) => place);
+  const places = [...new Set(candidateLists(conditions, view, isSettled).flat())].sort((a, b) => a - b);
   return admits ? places.filter(admits) : places;
+}
+
+function candidateLists(
+  conditions: readonly Condition[],
+  view: RequestView,
+  isSettled?: (test: Test) => boolean,
+): (readonly number[])[] {
+  return conditions.length > LONGEST_UNINDEXED
+    ? indexOf(conditions).candidates(view, isSettled)
+    : [[...conditions.keys()]];
 }
 
 export function matchesText(match: StringMatch, text: ByteString): boolean {

@@ -50,18 +50,18 @@ const inputs = fc.record({
   field: fc.constantFrom(...Object.keys(FIELDS)),
   layout: fc.constantFrom(...Object.keys(LAYOUTS)),
   action: fc.constantFrom('ALLOW', 'ALLOW', 'ALLOW', 'DENY'),
-  /** With a repeat, half of the values are there twice, which gives lint its findings. */
-  repeats: fc.boolean(),
+  /** How often each value is there. Repeats give lint its findings. */
+  copies: fc.constantFrom(1, 1, 2, 'all'),
   miss: fc.constantFrom('value', 'method', 'nothing'),
 });
 
-function filesOf({ field, layout, action, repeats, miss }, size) {
+function filesOf({ field, layout, action, copies, miss }, size) {
   const [side, valueIn, requestFor, name = field] = FIELDS[field];
   const rule = (...lists) => ({
     [side]: lists.map((list) => ({ [side === 'to' ? 'operation' : 'source']: { [name]: list } })),
     when: [{ key: 'request.headers[x-method]', values: ['read'] }],
   });
-  const values = Array.from({ length: size }, (_, n) => valueIn(repeats ? n >> 1 : n));
+  const values = Array.from({ length: size }, (_, n) => valueIn(copies === 'all' ? 0 : Math.floor(n / copies)));
   const policies = LAYOUTS[layout](values, rule).map((rules, n) =>
     authorizationPolicy({ action, rules }, { name: `p${n}` }),
   );

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { createHmac, createPublicKey } from 'node:crypto';
+import { createHmac, createPublicKey, generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
 import { test } from 'node:test';
 import { grpcClient, http1, http2 } from '../support/callers.mjs';
@@ -170,4 +170,11 @@ test('a call that waited is judged by the policy that came meanwhile', async (t)
     gate.dispatchEvent(new Event('open'));
     assert.equal((await answer).status, status);
   }
+});
+
+test('a key that comes with its private half is a warning', async (t) => {
+  const keys = [generateKeyPairSync('ed25519').privateKey.export({ format: 'jwk' })];
+  const { heard } = await startWard(t, [jwtRule({ ...issuer, jwks: JSON.stringify({ keys }) }), allow(WITH_TOKEN)]);
+  assert.deepEqual(heard.fault, []);
+  assert.match(heard.warning.map(({ message }) => message).join(), /key 1 of the JWKS comes with its private key/);
 });

@@ -4,7 +4,7 @@ import { JwtAuthenticator } from '#dist/jwt/authenticator';
 import { challenge, REJECTIONS } from '#dist/jwt/outcome';
 import { istioJwt, jwtProvider, makeIssuer, nowSeconds, serveKeys } from '../support/tokens.mjs';
 import { eventually } from '../support/wait.mjs';
-import { inline, NO_KEY, remote, verifierIn, verifying } from './verifying.mjs';
+import { inline, keySet, NO_KEY, remote, verifierIn, verifying } from './verifying.mjs';
 
 const [issuer, other] = await Promise.all([makeIssuer(), makeIssuer()]);
 const callWith = (token) => ({ method: 'GET', path: '/', headers: { authorization: `Bearer ${token}` } });
@@ -91,4 +91,28 @@ test("the caller's URI stays text in www-authenticate", () => {
     challenge(REJECTIONS.expired, '', '/"\\\r\n\xe9'),
     'Bearer realm="/%22%5C%0D%0A%E9", error="invalid_token"',
   );
+});
+
+test('a respelt token is the cached one, unless its spelling is bad', async (t) => {
+  const { verifier, verdictOf } = verifying(t, inline(issuer));
+  const good = await issuer.sign();
+  const { claims } = await verifier.verify(`${good}==`);
+  for (const text of [good, `.${good.replace('.', '..')}.`, good.replace(/.{9}$/, ' $&\t')]) {
+    assert.equal(verifier.verify(text).claims, claims);
+  }
+  assert.equal(await verdictOf(`${good}=`), 'Jwt signature is an invalid Base64url encoded');
+});
+
+test('a token without a kid is tried on 64 keys that could have signed it, with one warning past that', async (t) => {
+  const signers = await Promise.all(Array.from({ length: 65 }, () => makeIssuer()));
+  const ofOtherType = await makeIssuer({ alg: 'ES384' });
+  const jwks = keySet(...Array(100).fill({ ...ofOtherType.jwk, alg: undefined }), ...signers.map(({ jwk }) => jwk));
+  const onWarning = t.mock.fn();
+  const { verdictOf } = verifying(t, inline({ jwks }), { onWarning });
+  assert.equal(await verdictOf(await signers[63].sign({}, { kid: undefined })), true);
+  assert.equal(await verdictOf(await signers[64].sign()), true);
+  for (const sub of ['a', 'b']) {
+    assert.equal(await verdictOf(await signers[64].sign({ sub }, { kid: undefined })), 'Jwt verification fails');
+  }
+  assert.equal(onWarning.mock.callCount(), 1);
 });

@@ -151,3 +151,11 @@ test('a broken key is reported once, and the others serve', async (t) => {
   assert.equal(errors.length, 1);
   assert.match(errors[0].message, /key 2 of the JWKS is malformed/);
 });
+
+test('a token without a kid finds a new key behind more old ones than half the limit of checks', async (t) => {
+  const endpoint = await serveKeys(t, { jwks: keySet(...Array(40).fill(old.jwk)) });
+  const { verdictOf } = verifying(t, remote(endpoint.jwksUri));
+  assert.equal(await verdictOf(oldToken), true);
+  endpoint.jwks = keySet(...Array(40).fill(old.jwk), next.jwk);
+  assert.equal(await verdictOf(await next.sign({}, { kid: undefined })), true);
+});

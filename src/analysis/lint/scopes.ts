@@ -10,7 +10,7 @@ import { onceEach, type Warn } from '../../policy/problems.js';
 import type { Policies } from '../../policy/read.js';
 import type { AuthenticationSettings } from '../../rules/authentication.js';
 import type { Condition, Rule, Stage } from '../../rules/tree.js';
-import { canMeet, groupBy, nameOfScope } from '../attachments.js';
+import { groupBy, meetsAnyOf, nameOfScope } from '../attachments.js';
 import type { Interner } from '../conditions.js';
 
 /** The resources that have one namespace, selector and list of targets. */
@@ -73,6 +73,7 @@ export function scopesOf(policies: Policies, options: PolicyOptions, interner: I
     rootNamespace,
   );
   const authentications = ofKind(resources, 'RequestAuthentication').filter(({ jwtRules }) => jwtRules.length > 0);
+  const isAuthenticated = meetsAnyOf(authentications, rootNamespace);
   const scopes = [...groupBy(resources, nameOfScope).values()].map((group) => {
     const [attachment] = group;
     return {
@@ -80,7 +81,7 @@ export function scopesOf(policies: Policies, options: PolicyOptions, interner: I
       resources: group,
       stages: interned(lowerAuthorizationPolicies(ofKind(group, 'AuthorizationPolicy'), meshOf(options), warnOnce)),
       around: [] as Scope[],
-      verifiesTokens: authentications.some((other) => canMeet(other, attachment, rootNamespace)),
+      verifiesTokens: isAuthenticated(attachment),
       modes: { mtls: 'PERMISSIVE', portMtls: [] } as Scope['modes'],
       peerAuthentications: ofKind(group, 'PeerAuthentication'),
     };
