@@ -40,6 +40,8 @@ export function register(program: Command): void {
 }
 
 async function run({ status = { host: LOOPBACK, port: 0 }, serverName, json, ...flags }: Flags): Promise<void> {
+  // The addresses are a courtesy: a full disk or a closed pipe must not stop the server.
+  process.stdout.removeAllListeners('error').on('error', () => {});
   const { ControlPlane } = await import('../control-plane/control-plane.js');
   const { Log } = await import('../control-plane/log.js');
   const log = new Log((level, message) => {

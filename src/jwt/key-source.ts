@@ -154,5 +154,3 @@ export class RemoteKeys extends KeySource {
 function canVerify(keys: readonly VerificationKey[] = []): boolean {
   return keys.some(({ distrust }) => !distrust);
 }
-
-export { discoverKeySetUri } from './key-download.js';
