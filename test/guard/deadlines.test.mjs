@@ -64,7 +64,9 @@ test('a call, its reset and GOAWAY in one write leave no socket behind', async (
         [END_HEADERS, WHOLE].map((flags) => {
           const call = frames.request(1, flags, path, { 'content-type': 'application/grpc' });
           const text = PREFACE + frames.settings() + call + frames.reset(1, 0) + frames.goaway(0, 0);
-          return dial(port, svid).resume().end(text, 'latin1');
+          const socket = dial(port, svid).once('data', () => socket.destroy());
+          socket.write(text, 'latin1');
+          return socket;
         }),
       ),
     ),
