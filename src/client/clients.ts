@@ -38,6 +38,11 @@ export class Clients {
     this.#dialer.recheck();
   }
 
+  /** Resolves when no outgoing call is open, or the time is up. */
+  idle(timeoutMs: number): Promise<void> {
+    return this.#dialer.idle(timeoutMs);
+  }
+
   close(): void {
     this.#dialer.close();
   }

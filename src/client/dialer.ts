@@ -1,5 +1,6 @@
 import type { X509Certificate } from 'node:crypto';
 import { isIP, type Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
 import { MeshwardError, printable } from '../errors.js';
 import type { Identity } from '../identity/identity-source.js';
@@ -25,6 +26,8 @@ export interface Dial {
   readonly protocol: keyof typeof ALPN;
   /** Why this connection may not be plaintext, whatever the mesh says. */
   readonly needsTls: string | undefined;
+  /** Whether the connection has a call open, or is being made for one. */
+  isBusy(socket: Socket): boolean;
 }
 
 interface MutualTls {
@@ -39,11 +42,16 @@ interface MutualTls {
 const ALPN = { h2: ['istio-h2', 'istio', 'h2'], 'http/1.1': ['istio-http/1.1', 'istio', 'http/1.1'] };
 /** Istio's default `connectTimeout`. */
 const HANDSHAKE_TIMEOUT_MS = 10_000;
+const IDLE_POLL_MS = 10;
+/** How long a connection that was announced is waited for. We do not hear if it fails. */
+const ANNOUNCED_MS = 1000;
 
 /** Secures outgoing connections with the certificate, roots and mesh config of the moment. */
 export class Dialer {
   /** Each open connection, and a check that throws if it could not be made today. */
-  readonly #open = new Map<Socket, () => void>();
+  readonly #open = new Map<Socket, { readonly dial: Dial; check(): void }>();
+  /** When each connection that a library is still opening was announced. */
+  readonly #announced = new Map<Dial, number>();
   #index = new UpstreamIndex([]);
   #context: { readonly identity: Identity; readonly trust: TrustStore; readonly value: SecureContext } | undefined;
   #closed = false;
@@ -55,15 +63,35 @@ export class Dialer {
 
   /** Throws, before it asks for the socket, if the connection may not be made. TLS holds writes until the server passes. */
   dial(dial: Dial, openSocket: () => Socket): Socket {
+    this.#announced.delete(dial);
     const tls = this.#plan(dial);
     if (tls) return this.#secure(dial, tls, openSocket);
-    return this.#track(openSocket(), () => {
+    return this.#track(dial, openSocket(), () => {
       if (this.#plan(dial)) throw unexpected(`the mesh now asks for mTLS to ${describe(dial)}`);
     });
   }
 
+  /** grpc-js opens the TCP connection itself, and only then calls `dial`. */
+  announce(dial: Dial): void {
+    this.#announced.set(dial, performance.now());
+  }
+
+  withdraw(dial: Dial): void {
+    this.#announced.delete(dial);
+  }
+
+  /** Resolves when no connection has a call open, or the time is up. */
+  async idle(timeoutMs: number): Promise<void> {
+    const end = performance.now() + timeoutMs;
+    // Twice, as a call that was just made, or that follows from an answer, takes a few turns to reach its connection.
+    for (let idlePolls = 0; idlePolls < 2 && performance.now() < end; ) {
+      await sleep(Math.min(IDLE_POLL_MS, timeoutMs));
+      idlePolls = this.#isBusy() ? 0 : idlePolls + 1;
+    }
+  }
+
   recheck(): void {
-    for (const [socket, check] of this.#open) {
+    for (const [socket, { check }] of this.#open) {
       try {
         check();
       } catch (fault) {
@@ -75,6 +103,14 @@ export class Dialer {
   close(): void {
     this.#closed = true;
     for (const socket of this.#open.keys()) socket.destroy();
+  }
+
+  #isBusy(): boolean {
+    const recently = performance.now() - ANNOUNCED_MS;
+    return (
+      [...this.#announced.values()].some((time) => time > recently) ||
+      [...this.#open].some(([socket, { dial }]) => !socket.destroyed && dial.isBusy(socket))
+    );
   }
 
   /** Undefined means plaintext. */
@@ -127,7 +163,7 @@ export class Dialer {
     }, this.handshakeTimeoutMs).unref();
     for (const event of ['secureConnect', 'close']) socket.once(event, () => clearTimeout(timer));
     // As with a sidecar, a connection outlives the certificates that it began with.
-    return this.#track(socket, () => server && verify(server.chain, Math.min(Date.now(), +server.notAfter - 1)));
+    return this.#track(dial, socket, () => server && verify(server.chain, Math.min(Date.now(), +server.notAfter - 1)));
   }
 
   #contextOf({ identity, trust }: MutualTls): SecureContext {
@@ -142,8 +178,8 @@ export class Dialer {
     return this.#context.value;
   }
 
-  #track<Kind extends Socket>(socket: Kind, check: () => void): Kind {
-    this.#open.set(socket, check);
+  #track<Kind extends Socket>(dial: Dial, socket: Kind, check: () => void): Kind {
+    this.#open.set(socket, { dial, check });
     // An idle socket may have no other listener when `recheck` ends it.
     return socket.on('error', () => {}).once('close', () => this.#open.delete(socket));
   }

@@ -1,5 +1,6 @@
 import { TLSSocket } from 'node:tls';
 import { CallCredentials, ChannelCredentials, type ChannelOptions, type experimental } from '@grpc/grpc-js';
+import { expectSession, hasOpenStreams } from './activity.js';
 import type { Dial, Dialer } from './dialer.js';
 import { type Address, type Expectations, parseAddress } from './options.js';
 
@@ -34,18 +35,26 @@ export class MeshCredentials extends ChannelCredentials {
       expected: { ...expected, serverName: expected.serverName ?? options['grpc.ssl_target_name_override'] },
       protocol: 'h2',
       needsTls: callCredentials && 'call credentials are never sent in plaintext',
+      isBusy: hasOpenStreams,
     };
     return {
       connect: (plain) =>
         new Promise((resolve, reject) => {
           const socket = dialer.dial(dial, () => plain);
-          if (!(socket instanceof TLSSocket)) return resolve({ socket, secure: false });
-          socket.once('secureConnect', () => resolve({ socket, secure: true }));
+          const connected = {
+            secure: socket instanceof TLSSocket,
+            // grpc-js reads this inside `http2.connect`.
+            get socket() {
+              return expectSession(socket);
+            },
+          };
+          if (!connected.secure) return resolve(connected);
+          socket.once('secureConnect', () => resolve(connected));
           socket.once('error', reject).once('close', () => reject(new Error('the connection closed in the handshake')));
         }),
-      waitForReady: () => Promise.resolve(),
+      waitForReady: async () => dialer.announce(dial),
       getCallCredentials: () => callCredentials ?? CallCredentials.createEmpty(),
-      destroy() {},
+      destroy: () => dialer.withdraw(dial),
     };
   }
 }

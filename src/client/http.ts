@@ -1,5 +1,6 @@
 import type { Agent, ClientRequestArgs } from 'node:http';
 import { connect, Socket } from 'node:net';
+import { expectSession, hasOpenStreams, isOutOfPool } from './activity.js';
 import type { Dial, Dialer } from './dialer.js';
 import type { Expectations } from './options.js';
 
@@ -14,12 +15,15 @@ const HTTPS_NEEDS_TLS = 'an https: URL is never fetched in plaintext';
 /** @internal Makes an agent dial through the mesh. A request's TLS options are not read, so none weakens the check. */
 export function meshAgent<Kind extends Agent>(agent: Kind, dialer: Dialer, expected: Expectations): Kind {
   const needsTls = 'protocol' in agent && agent.protocol === 'https:' ? HTTPS_NEEDS_TLS : undefined;
+  const isBusy = (socket: Socket): boolean => isOutOfPool(agent, socket);
   const createConnection = (request: ClientRequestArgs, done: (error: Error) => void): Socket | undefined => {
     const { socketPath, lookup, family, hints, localAddress, localPort } = request;
     const address = { host: request.host ?? 'localhost', port: Number(request.port) };
     const route = socketPath ? { path: socketPath } : { ...address, lookup, family, hints, localAddress, localPort };
     try {
-      return dialer.dial({ address, expected, protocol: 'http/1.1', needsTls }, () => connect(route).setNoDelay());
+      return dialer.dial({ address, expected, protocol: 'http/1.1', needsTls, isBusy }, () =>
+        connect(route).setNoDelay(),
+      );
     } catch (fault) {
       done(fault as Error);
       return undefined;
@@ -34,9 +38,10 @@ export function http2Options(dialer: Dialer, expected: Expectations): Http2Optio
     createConnection({ protocol, hostname, port }) {
       const isHttps = protocol === 'https:';
       const address = { host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || (isHttps ? 443 : 80)) };
-      const dial: Dial = { address, expected, protocol: 'h2', needsTls: isHttps ? HTTPS_NEEDS_TLS : undefined };
+      const needsTls = isHttps ? HTTPS_NEEDS_TLS : undefined;
+      const dial: Dial = { address, expected, protocol: 'h2', needsTls, isBusy: hasOpenStreams };
       try {
-        return dialer.dial(dial, () => connect(address).setNoDelay());
+        return expectSession(dialer.dial(dial, () => connect(address).setNoDelay()));
       } catch (fault) {
         return failingSocket(fault as Error);
       }

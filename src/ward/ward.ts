@@ -154,7 +154,7 @@ export class Ward extends EventEmitter<WardEvents> {
     return this.#clients.http2Options(options);
   }
 
-  /** Stops listening, gives open calls `graceMs` (default 5,000) to finish, and lets go of every socket and timer. */
+  /** Stops listening, gives calls in and out `graceMs` (default 5,000) to finish, and releases every socket and timer. */
   async close(options: { readonly graceMs?: number | undefined } = {}): Promise<void> {
     checkOptions('close', options, { graceMs: GRACE });
     this.#closing ??= this.#shutDown(options.graceMs ?? DEFAULT_GRACE_MS);
@@ -162,11 +162,13 @@ export class Ward extends EventEmitter<WardEvents> {
   }
 
   async #shutDown(graceMs: number): Promise<void> {
+    const end = performance.now() + graceMs;
     for (const server of this.#servers.values()) server.drain();
     // Calls that are finishing are still judged by current config, and may still call out.
     await this.#guard.emptied(graceMs);
     for (const server of this.#servers.values()) server.destroy();
     this.#servers.clear();
+    await this.#clients.idle(end - performance.now());
     this.#clients.close();
     this.#metrics?.close();
     const sourcesClosed = this.#feeds.close();
