@@ -2,6 +2,8 @@
 // A node is `{ tag, bytes }` or `{ tag, children }`. One with `raw` is written as it stands.
 
 const EMPTY = Buffer.of();
+/** Several times what overflows the stack of a recursive reader. */
+const MAX_LAYERS = 50_000;
 
 function varint(value) {
   const bytes = [];
@@ -30,10 +32,16 @@ export const PROTOBUF = {
   oddTag: (random) => 8 * random.int(random.oneIn(8) ? 2 ** 29 : 20) + random.pick([0, 1, 2, 2, 2, 3, 4, 5, 7]),
 };
 
-export function encode(format, { tag, bytes, children, raw }) {
-  if (raw) return raw;
-  const content = bytes ?? encodeAll(format, children);
-  return Buffer.concat([format.header(tag, content.length), content]);
+/** Nodes never change, and most of a mutated tree is shared with the original. */
+const encoded = new WeakMap();
+
+export function encode(format, node) {
+  if (node.raw) return node.raw;
+  if (!encoded.has(node)) {
+    const content = node.bytes ?? encodeAll(format, node.children);
+    encoded.set(node, Buffer.concat([format.header(node.tag, content.length), content]));
+  }
+  return encoded.get(node);
 }
 
 export function encodeAll(format, nodes) {
@@ -104,7 +112,11 @@ function changed(random, format, node, { path, other, maxBytes }) {
   /** Copies that differ in their last bytes, so that no reader can fold them into one. */
   const distinct = () => {
     const copies = repeated(whole);
-    for (let end = whole.length; content.length >= 3 && end <= copies.length; end += whole.length) {
+    for (
+      let end = whole.length;
+      content.length >= 3 && end <= copies.length && end < 36 ** 3 * whole.length;
+      end += whole.length
+    ) {
       copies.write((end / whole.length).toString(36).padStart(3, '0').slice(-3), end - 3, 'latin1');
     }
     return copies;
@@ -142,7 +154,7 @@ function pumped(random, format, core, path, maxBytes) {
   const cycleBytes = layers.reduce((sum, { before }) => sum + before.length + 5, 0);
   const chunks = [core];
   let length = core.length;
-  for (let left = random.count(maxBytes / cycleBytes); left > 0; left--) {
+  for (let left = random.count(Math.min(maxBytes / cycleBytes, MAX_LAYERS / layers.length)); left > 0; left--) {
     for (const { tag, before } of layers) {
       const header = format.header(tag, length + before.length);
       chunks.push(before, header);

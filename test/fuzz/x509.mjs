@@ -47,7 +47,11 @@ export const EXCLUDED = [
   text(0x81, 'a@away.example'),
   of(0xa4, nameOf('away')),
 ];
-const subtrees = (tag, names) => ({ tag, children: names.map((name) => seq(name)) });
+
+function subtrees(tag, names) {
+  const wrapped = new Map([...new Set(names)].map((name) => [name, seq(name)]));
+  return { tag, children: names.map((name) => wrapped.get(name)) };
+}
 
 const LEAF_EXTENSIONS = [
   extension('2.5.29.15', text(3, '\x07\x80'), TRUE),
