@@ -39,8 +39,7 @@ interface Attempt {
 
 export function watchCitadel(
   settings: CitadelSettings,
-  subscriber: Subscriber<Identity>,
-  context: IdentityContext = {},
+  subscriber: Subscriber<Identity> & IdentityContext,
 ): Subscription {
   return startTask(subscriber, async ({ signal, update, report }) => {
     const gate = new RevocationGate({ update, error: report });
@@ -57,7 +56,7 @@ export function watchCitadel(
         // One key serves all the tries for a certificate: an outage should not cost an RSA key each time.
         key ??= await generateKey(settings.keyType);
         const roots = await rootsIn(settings.channel.roots);
-        const evidence = { roots, env: settings.env, heldId: held?.spiffeId, trustDomain: context.trustDomain };
+        const evidence = { roots, env: settings.env, heldId: held?.spiffeId, trustDomain: subscriber.trustDomain };
         const next = await requestCertificate(settings, { key, terms, evidence }, signal);
         terms.succeeded();
         gate.update(next, settings.revocationFile);

@@ -37,6 +37,6 @@ export function citadelIn(env: NodeJS.ProcessEnv, options: CitadelOptions): Iden
   const settings = citadelSettings(options, env);
   return {
     description: `a certificate from ${settings.channel.address}`,
-    watch: (subscriber, context) => watchCitadel(settings, subscriber, context),
+    watch: (subscriber) => watchCitadel(settings, subscriber),
   };
 }

@@ -18,11 +18,11 @@ export function bootstrapIdentity(env: NodeJS.ProcessEnv, otherwise: () => Ident
   return {
     description: `the certificate that ${printable(path)} names`,
     // istio-agent writes the bootstrap as it starts, which can be after we do.
-    watch: (subscriber, context) =>
+    watch: (subscriber) =>
       startTask(subscriber, async ({ signal, update, report }) => {
         let identity: Subscription | undefined;
         const follow = (source: IdentitySource): void => {
-          identity ??= source.watch({ update, error: report }, context);
+          identity ??= source.watch({ update, error: report, trustDomain: subscriber.trustDomain });
           void bootstrap.close();
         };
         const bootstrap = watchFiles({ paths: [path], read }, { update: follow, error: report });

@@ -12,7 +12,7 @@ export interface Identity {
   readonly bundles: readonly TrustBundle[];
 }
 
-/** What the Ward tells a source. */
+/** What the Ward tells a source, as part of its subscriber. */
 export interface IdentityContext {
   /** The trust domain that the application named, if any. */
   readonly trustDomain?: string | undefined;
@@ -23,5 +23,5 @@ export interface IdentitySource {
   /** What `Ward.start` says it waited for, such as `a certificate from istiod.istio-system.svc:15012`. */
   readonly description: string;
   /** `undefined` withdraws the identity, as the Workload API can. */
-  watch(subscriber: Subscriber<Identity | undefined>, context?: IdentityContext): Subscription;
+  watch(subscriber: Subscriber<Identity | undefined> & IdentityContext, context?: IdentityContext): Subscription;
 }

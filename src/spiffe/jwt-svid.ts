@@ -2,7 +2,7 @@ import type { JWK, JWTPayload } from 'jose' with { 'resolution-mode': 'import' }
 import { MeshwardError } from '../errors.js';
 import type { TrustBundle } from './bundle.js';
 import { invalidSvid } from './certificate.js';
-import { reasonOf } from './reason.js';
+import { reasonOf, shortened } from './reason.js';
 import type { SpiffeId } from './spiffe-id.js';
 import { workloadIdOf } from './x509-svid.js';
 
@@ -12,6 +12,10 @@ const MAX_SIGNATURE_CHECKS = 64;
 const MAX_TOKEN_LENGTH = 64 * 1024;
 /** A token is often used the moment it is issued, so an issuer's clock may always be this far ahead. */
 const ISSUE_SKEW_SECONDS = 60;
+
+const OPTIONS = ['audience', 'bundles', 'clockSkewSeconds'];
+
+const warnedOptions = new Set<string>();
 
 /** Options of {@link verifyJwtSvid}. */
 export interface JwtSvidOptions {
@@ -39,11 +43,24 @@ export async function verifyJwtSvid(token: string, options: JwtSvidOptions): Pro
   if (!Number.isFinite(clockSkewSeconds) || clockSkewSeconds < 0) {
     throw new MeshwardError('ERR_OPTION_INVALID', 'verifyJwtSvid: clockSkewSeconds must be a number, 0 or more');
   }
+  warnOfUnknown(options);
   try {
     return await verify(token, options);
   } catch (cause) {
     // No cause is attached, as jose's errors carry the token's claims.
     throw invalidSvid(`the JWT-SVID is not valid: ${reasonOf(cause)}`);
+  }
+}
+
+/** An option such as `issuer` would be taken for a check. Throwing would stop programs that pass one today. */
+function warnOfUnknown(options: JwtSvidOptions): void {
+  for (const name of Object.keys(options)) {
+    if (OPTIONS.includes(name) || warnedOptions.has(name)) continue;
+    warnedOptions.add(name);
+    process.emitWarning(
+      `verifyJwtSvid has no option "${shortened(name)}"; it takes ${OPTIONS.join(', ')}`,
+      'MeshwardWarning',
+    );
   }
 }
 

@@ -62,7 +62,7 @@ describe('the CSR', { skip: withoutOpenssl, concurrency: true }, () => {
 
   test("names the Ward's trust domain", async (t) => {
     const source = citadelIn({}, (await externalCa(t, idIn('corp.example'))).options);
-    const seen = watching(t, { watch: (subscriber) => source.watch(subscriber, { trustDomain: 'corp.example' }) });
+    const seen = watching(t, { watch: (subscriber) => source.watch({ ...subscriber, trustDomain: 'corp.example' }) });
     assert.equal((await seen.next()).spiffeId, idIn('corp.example'));
   });
 

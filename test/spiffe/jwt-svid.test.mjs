@@ -65,3 +65,11 @@ test('clock skew is allowed when asked for, and a check without an audience is r
     await assert.rejects(verify(one.sign(), options), { code: 'ERR_OPTION_INVALID' });
   }
 });
+
+test('an unknown option is warned of once', async (t) => {
+  const { mock } = t.mock.method(process, 'emitWarning', () => {});
+  for (const token of ['a', 'b'])
+    await assert.rejects(verifyJwtSvid(token, { audience: 'a', bundles: [], issuer: 'me' }));
+  assert.equal(mock.callCount(), 1);
+  assert.match(mock.calls[0].arguments[0], /no option "issuer"/);
+});
