@@ -1,5 +1,6 @@
 // A peer's own x-forwarded-client-cert reaches rules and handlers only where the listener's mode forwards it.
 import { test } from 'node:test';
+import { createSecureContext } from 'node:tls';
 import { xds } from 'meshward';
 import { runs } from '../../engine/rule-sets.mjs';
 import { adsServer, LDS } from '../../support/ads-server.mjs';
@@ -18,7 +19,7 @@ const FORWARDS = {
   APPEND_FORWARD: ['mtls'],
   ALWAYS_FORWARD_ONLY: ['mtls', 'plaintext'],
 };
-const TLS = { cert: front.cert, key: front.key, ca: front.roots };
+const TLS = { secureContext: createSecureContext({ ...front, ca: front.roots }) };
 
 /** Anyone may call /public. Anything else needs the header to name the administrator. */
 const FILTER = rbac({
