@@ -122,7 +122,8 @@ export function http1LikeResponse(Base: typeof Http2ServerResponse): typeof Http
     ): this {
       if (typeof chunk === 'function') return super.end(chunk);
       const [textEncoding, callback] = typeof encoding === 'function' ? [undefined, encoding] : [encoding, done];
-      if (chunk && !this.writableEnded) Response.prototype.write.call(this, chunk, textEncoding);
+      if (chunk !== undefined && chunk !== null && !this.writableEnded)
+        Response.prototype.write.call(this, chunk, textEncoding);
       return super.end(callback);
     }
 
