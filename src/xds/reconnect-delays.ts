@@ -1,7 +1,7 @@
 import { Backoff } from '../network/backoff.js';
 
 /** One eviction is routine. More mean a rival, and two clients that both hurry back serve neither. */
-const AFTER_EVICTIONS_MS = [100, 1000, 2000, 8000, 30_000];
+const AFTER_EVICTIONS_MS = [100, 1000, 2000, 4000, 16_000, 30_000];
 /** A stream that lasted this long was sound. It is more than the longest delay, or rivals would reset each other. */
 const SOUND_AFTER_MS = 45_000;
 

@@ -19,7 +19,7 @@ test('rivals behind one agent back off, and say why and what to do', async (t) =
     return follow(t, xds({ ...ads.options, node: { id } }));
   });
   const pauses = () => Object.values(opened).flatMap((times) => times.slice(1).map((time, at) => time - times[at]));
-  await eventually(() => pauses().some((pause) => pause > 6000) || ads.calls.length > 24, 'a long pause', 60_000);
+  await eventually(() => pauses().some((pause) => pause > 3000) || ads.calls.length > 24, 'a long pause', 60_000);
   assert.ok(ads.calls.length <= 24, `${ads.calls.length} streams`);
   const errors = clients.flatMap((client) => client.errors);
   assert.ok(errors.length > 0);
