@@ -27,7 +27,7 @@ async function externalCa(t, spiffeId, { code = status.UNAUTHENTICATED, ...setti
 
 const watch = (t, ca, env = {}, options = {}) => watching(t, citadelIn(env, { ...ca.options, ...options }));
 
-describe('the CSR', { skip: withoutOpenssl, concurrency: true }, () => {
+describe('the CSR', { skip: withoutOpenssl }, () => {
   test("has istio-agent's form: an empty organization, and one critical SAN", async (t) => {
     const ca = await externalCa(t, idIn('cluster.local'));
     await watch(t, ca).next();
