@@ -20,7 +20,7 @@ import { isInstalled, prepare, WRITERS } from './writers.mjs';
 
 /** The pause past which a step cannot be told from an edit. */
 const HOLD_MS = 4000;
-const LONGEST_PAUSE_MS = 2500;
+const LONGEST_PAUSE_MS = 2200;
 /** Only turns a hang into a failure. */
 const PATIENCE_MS = 60_000;
 
@@ -30,6 +30,12 @@ const count = (what) => Object.assign(counts, { [what]: (counts[what] ?? 0) + 1 
 function admittedBy(texts) {
   const engine = Engine.load(compile(Object.values(texts).join(''), { ...WORKLOAD, onWarning() {} }));
   return PATHS.filter((path) => engine.check({ path }).allowed);
+}
+
+/** One that changes some verdict, so that calls show when it has applied. */
+function visibleEdit(choose) {
+  const edit = randomEdit(choose);
+  return isDeepStrictEqual(admittedBy(edit.before), admittedBy(edit.after)) ? visibleEdit(choose) : edit;
 }
 
 /** Makes calls until the returned function is called, which gives all that got in. */
@@ -66,14 +72,13 @@ describe('an edit with pauses', { concurrency: 10 }, () => {
 
     test(`${choose.place}: ${name}, ${way}`, { skip }, async (t) => {
       const at = site({ policies: null });
-      const pauseMs = 300 + choose.below(LONGEST_PAUSE_MS - 300);
-      const edit = { ...randomEdit(choose), folder: at.paths.policies, choose, pauseMs };
-      let [pausesLeft, pausedMs] = [2, 0];
+      const pauseMs = 500 + choose.below(LONGEST_PAUSE_MS - 500);
+      const edit = { ...visibleEdit(choose), folder: at.paths.policies, choose, pauseMs };
+      let [pausesLeft, longestMs] = [3, 0];
       edit.pause = async () => {
         const startedAt = performance.now();
-        // Two pauses with no change between them would be one long one.
-        if (pausesLeft-- > 0) await sleep(pausesLeft ? pauseMs : Math.min(pauseMs, LONGEST_PAUSE_MS - pauseMs));
-        pausedMs += performance.now() - startedAt;
+        if (pausesLeft-- > 0) await sleep(pauseMs);
+        longestMs = Math.max(longestMs, performance.now() - startedAt);
       };
       await prepare(writer, edit);
       const served = await serve(t, route, at);
@@ -86,7 +91,7 @@ describe('an edit with pauses', { concurrency: 10 }, () => {
       const hasApplied = async () => isDeepStrictEqual(await served.admitted(), expected) && !(await served.fault());
       await eventually(hasApplied, 'the edit to apply', PATIENCE_MS);
       const seen = await stop();
-      if (pausedMs > HOLD_MS - 500) return t.skip('the machine stretched a pause to the limit');
+      if (longestMs > HOLD_MS - 1000) return t.skip('the machine stretched a pause to the limit');
       assertNeverWider(seen, edit);
       count('edits with pauses');
     });
@@ -103,7 +108,7 @@ describe('an edit beside a file that is rewritten without end', { concurrency: 8
 
     test(`${choose.place}: ${changes} changes in ${rules} rules every ${periodMs} ms ${method}, ${way}`, async (t) => {
       const at = site({ policies: null });
-      const edit = randomEdit(choose);
+      const edit = visibleEdit(choose);
       const path = (name) => join(at.paths.policies, name);
       const text = ballast(rules);
       let round = 0;

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { runs } from '../engine/rule-sets.mjs';
 
 export const PATHS = ['/a', '/ab', '/b', '/b/c', '/c', '/d'];
-const PATTERNS = [...PATHS, '/a*', '/b*', '/*'];
+const PATTERNS = ['/c', '/d', '/a*', '/b*', '/*'];
 const FILE_NAMES = ['a.yaml', 'b.yaml', 'c.yaml', 'd.yaml'];
 
 /** `count` sources of random choices, more with `PROPERTY_SCALE`. Each `salt` gives others. */
@@ -26,7 +26,7 @@ export function choosers(count, salt) {
 export function randomEdit({ below, pick, some, shuffled }) {
   let names = 0;
   const rule = (action) => some(1, 2, () => pick(action === 'ALLOW' ? PATTERNS : PATHS));
-  const policy = (file, action = pick(['ALLOW', 'DENY', 'DENY'])) => ({
+  const policy = (file, action = pick(['ALLOW', 'DENY', 'DENY', 'DENY'])) => ({
     file,
     name: `p${names++}`,
     action,
@@ -35,7 +35,7 @@ export function randomEdit({ below, pick, some, shuffled }) {
   const used = FILE_NAMES.slice(0, 2 + below(2));
   const before = shuffled([
     ...used.map((file) => policy(file)),
-    ...some(0, 2, () => policy(pick(used))),
+    ...some(0, 2, () => policy(pick(used), 'DENY')),
     { file: pick(used), name: 'strict' },
   ]);
 

@@ -31,13 +31,13 @@ function cut(text, { pick }) {
 }
 
 /** Writes or removes each file in turn, in any order. */
-function fileByFile(write) {
+function fileByFile(write, pausesInside = false) {
   return async (edit) => {
     const { folder, before, after, choose, pause } = edit;
     for (const name of choose.shuffled(Object.keys({ ...before, ...after }))) {
       if (after[name]) await write(join(folder, name), after[name], edit);
       else fs.rmSync(join(folder, name), { force: true });
-      if (choose.below(2)) await pause();
+      if (!pausesInside || choose.below(4) === 0) await pause();
     }
   };
 }
@@ -64,9 +64,9 @@ function throughPipe(script) {
 
 /** `prepare` makes the folder, which by default holds `before` as plain files. `needs` is a program. */
 export const WRITERS = {
-  'a write in two parts': { write: fileByFile(writeInHalves) },
-  'a shell redirect': { needs: 'sh', write: fileByFile(throughPipe('cat > "$1"')) },
-  cp: { needs: 'cp', write: fileByFile(throughPipe('cat | cp /dev/stdin "$1"')) },
+  'a write in two parts': { write: fileByFile(writeInHalves, true) },
+  'a shell redirect': { needs: 'sh', write: fileByFile(throughPipe('cat > "$1"'), true) },
+  cp: { needs: 'cp', write: fileByFile(throughPipe('cat | cp /dev/stdin "$1"'), true) },
   'a rename for each file': {
     write: fileByFile((path, text) => {
       fs.writeFileSync(`${path}.tmp`, text);
@@ -75,10 +75,12 @@ export const WRITERS = {
   },
   "an editor's save by way of a backup": {
     write: fileByFile(async (path, text, { pause }) => {
-      if (fs.existsSync(path)) fs.renameSync(path, `${path}~`);
-      await pause();
+      if (fs.existsSync(path)) {
+        fs.renameSync(path, `${path}~`);
+        await pause();
+      }
       fs.writeFileSync(path, text);
-    }),
+    }, true),
   },
   vim: {
     needs: 'vim',
