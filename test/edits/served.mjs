@@ -1,8 +1,10 @@
 // A real server whose policy comes from a folder, and calls that show what it lets in.
-import { policyFiles, Ward, xds } from 'meshward';
+import { join } from 'node:path';
+import { identityFiles, policyFiles, Ward, xds } from 'meshward';
 import { http1, http2 } from '../support/callers.mjs';
 import { startPlane } from '../support/control-plane.mjs';
-import { front, identityOf, idOf, manualSource, mesh, serveHttp, WORKLOAD } from '../support/ward.mjs';
+import { scratchFolder } from '../support/scratch.mjs';
+import { front, idOf, mesh, serveHttp, WORKLOAD } from '../support/ward.mjs';
 import { PATHS } from './random-edits.mjs';
 
 /** Each follows the policies of a control plane's `site`, with default options. */
@@ -20,7 +22,9 @@ export const ROUTES = {
 /** `admitted` lists the paths that reach the handler by mTLS, and `plaintext` if such a call is answered at all. */
 export async function serve(t, route, at) {
   const { policy, fault } = await route(t, at);
-  const identity = manualSource(mesh.issue(idOf('orders')), identityOf);
+  const { cert, key, roots } = mesh.issue(idOf('orders'));
+  const tls = scratchFolder({ cert, key, roots });
+  const identity = identityFiles({ cert: join(tls, 'cert'), key: join(tls, 'key'), roots: join(tls, 'roots') });
   const on = { fault() {}, warning() {} };
   const ward = await Ward.start({ workload: WORKLOAD, policy, identity, on, startTimeoutMs: 120_000 });
   t.after(() => ward.close({ graceMs: 0 }));
