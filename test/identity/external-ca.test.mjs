@@ -21,6 +21,7 @@ const namesIn = (csr) => /Subject Alternative Name: critical\s+(.*)/.exec(textOf
 /** Signs only a CSR that names `ca.spiffeId` and nothing else. */
 async function externalCa(t, spiffeId, { code = status.UNAUTHENTICATED, ...settings } = {}) {
   const ca = await citadelServer(t, { spiffeId, token: accountToken('orders'), ...settings });
+  writeFileSync(ca.options.tokenFile, ca.token);
   ca.answer = (csr) => (namesIn(csr) === `URI:${ca.spiffeId}` ? ca.sign(csr) : Promise.reject({ code, details: 'no' }));
   return ca;
 }
@@ -84,6 +85,7 @@ describe('the CSR', { skip: withoutOpenssl }, () => {
   test('names nobody until a certificate says who we are', async (t) => {
     for (const sub of [undefined, 7, 'system:serviceaccount:shop:a b', 'system:serviceaccount:shop:a/sa/b']) {
       const ca = await citadelServer(t, { token: tokenOf({ sub }), seconds: 2 });
+      writeFileSync(ca.options.tokenFile, ca.token);
       const seen = watch(t, ca);
       const { spiffeId } = await seen.next();
       await seen.next();

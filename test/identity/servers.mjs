@@ -71,7 +71,7 @@ export async function citadelServer(t, settings = {}) {
     '127.0.0.1:0',
     grpc.ServerCredentials.createSsl(null, [pair]),
   );
-  const files = { roots: fileOf(tls.roots), tokenFile: fileOf(`${ca.token}\n`) };
+  const files = { roots: fileOf(tls.roots), tokenFile: fileOf('first\n') };
   ca.options = { address: ca.server.address, serverName: 'istiod.test', keyType: 'p256', ...files };
   return ca;
 }

@@ -176,8 +176,7 @@ describe('behind a Ward', { concurrency: true }, () => {
   });
 
   test('start gives up on a CA that refuses, and says what it waited for and why', async (t) => {
-    const ca = await citadelServer(t);
-  ca.token = 'another';
+    const ca = await citadelServer(t, { token: 'another' });
     await assert.rejects(wardWith(t, citadel(ca.options), { startTimeoutMs: 5000 }), {
       code: 'ERR_START_TIMEOUT',
       message: /a certificate from 127\.0\.0\.1:\d+ .*UNAUTHENTICATED/,
