@@ -13,8 +13,8 @@ const POOLING = { keepAlive: true, timeout: 5_000 };
 export class Clients {
   readonly #dialer: Dialer;
 
-  constructor(state: () => ClientState, handshakeTimeoutMs?: number) {
-    this.#dialer = new Dialer(state, handshakeTimeoutMs);
+  constructor(state: () => ClientState, handshakeTimeoutMs?: number, warn?: (message: string) => void) {
+    this.#dialer = new Dialer(state, handshakeTimeoutMs, warn);
   }
 
   grpcCredentials(options?: ClientOptions): ChannelCredentials {

@@ -52,6 +52,7 @@ export class Dialer {
   readonly #open = new Map<Socket, { readonly dial: Dial; check(): void }>();
   /** When each connection that a library is still opening was announced. */
   readonly #announced = new Map<Dial, number>();
+  readonly #warned = new Set<string>();
   #index = new UpstreamIndex([]);
   #context: { readonly identity: Identity; readonly trust: TrustStore; readonly value: SecureContext } | undefined;
   #closed = false;
@@ -59,6 +60,7 @@ export class Dialer {
   constructor(
     private readonly state: () => ClientState,
     private readonly handshakeTimeoutMs = HANDSHAKE_TIMEOUT_MS,
+    private readonly warn?: (message: string) => void,
   ) {}
 
   /** Throws, before it asks for the socket, if the connection may not be made. TLS holds writes until the server passes. */
@@ -126,9 +128,24 @@ export class Dialer {
       if (!needsTls) return undefined;
       throw invalid(`the mesh uses no mTLS for ${describe(dial)}, and ${needsTls}; pass serverId to insist on mTLS`);
     }
+    // An `https:` URL and call credentials stay with mTLS, which a pod without the label may well serve.
+    if (!expected.serverIds && !needsTls && upstream && takesPlaintext(upstream, address)) {
+      this.#warnOfPlaintext(upstream);
+      return undefined;
+    }
     if (!identity || !trust) throw new MeshwardError('ERR_SVID_INVALID', 'this workload has no certificate to present');
     const serverName = expected.serverName ?? (upstream?.sni || hostName(expected.service ?? address));
     return { identity, trust, serverName, serverIds };
+  }
+
+  #warnOfPlaintext({ host, port }: Upstream): void {
+    const service = printable(`${host}:${port}`);
+    if (this.#warned.has(service)) return;
+    this.#warned.add(service);
+    this.warn?.(
+      `calls to ${service} go in plaintext, as a sidecar's would: mTLS is disabled on its port, or its pods lack the ` +
+        'label security.istio.io/tlsMode: istio. Pass serverId to insist on mTLS',
+    );
   }
 
   #secure(dial: Dial, tls: MutualTls, openSocket: () => Socket): TLSSocket {
@@ -183,6 +200,11 @@ export class Dialer {
     // An idle socket may have no other listener when `recheck` ends it.
     return socket.on('error', () => {}).once('close', () => this.#open.delete(socket));
   }
+}
+
+/** Where endpoints differ, only a connection to one's own address is known to reach it. */
+function takesPlaintext({ mtls, plaintextEndpoints }: Upstream, { host, port }: Address): boolean {
+  return mtls === 'auto' && (plaintextEndpoints === 'all' || plaintextEndpoints?.includes(`${host}:${port}`) === true);
 }
 
 function verifyServer(chain: X509Certificate[], { trust, serverIds }: MutualTls, now?: number): VerifiedPeer {

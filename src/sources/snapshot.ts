@@ -76,6 +76,8 @@ export interface Upstream {
   readonly subset: string;
   /** `auto` is Istio's auto-mTLS, which depends on the endpoint. */
   readonly mtls: 'always' | 'auto' | 'never';
+  /** For `auto`: the endpoints, as `host:port`, that a sidecar would call in plaintext. Absent when none is known. */
+  readonly plaintextEndpoints?: 'all' | readonly string[] | undefined;
   readonly sni?: string | undefined;
   /** The server's SPIFFE ID must pass one of these; an empty list passes any. */
   readonly acceptedPeers: readonly PeerMatch[];

@@ -86,7 +86,9 @@ export class Ward extends EventEmitter<WardEvents> {
       namespace: workload.namespace ?? env.POD_NAMESPACE,
     });
     this.#guard = guard;
-    this.#clients = new Clients(clientState, settings.handshakeTimeoutMs);
+    this.#clients = new Clients(clientState, settings.handshakeTimeoutMs, (message) =>
+      guard.reporter.warn({ message }),
+    );
     this.#feeds = new Feeds(guard, sources, () => this.#clients.recheck());
     if (runtimeWarning) guard.reporter.warn(runtimeWarning);
   }

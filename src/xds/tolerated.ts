@@ -8,6 +8,7 @@ export const TOLERATED: ReadonlySet<string> = new Set([
   'google.rpc.Status',
   'envoy.config.cluster.v3.Cluster',
   'envoy.config.cluster.v3.Cluster.CustomClusterType',
+  'envoy.config.cluster.v3.Cluster.EdsClusterConfig',
   'envoy.config.core.v3.Address',
   'envoy.config.core.v3.ApiConfigSource',
   'envoy.config.core.v3.ConfigSource',

@@ -150,6 +150,10 @@ export interface LbEndpoint {
 
 export interface Cluster {
   readonly clusterType?: { readonly name?: string };
+  readonly edsClusterConfig?: {
+    readonly edsConfig?: { readonly ads?: object; readonly self?: object };
+    readonly serviceName?: string;
+  };
   readonly loadAssignment?: LoadAssignment;
   readonly transportSocket?: TransportSocket;
   readonly transportSocketMatches?: readonly {

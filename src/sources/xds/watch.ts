@@ -8,6 +8,7 @@ import { resourceName } from '../../xds/proto-json.js';
 import type { PolicyContext, PolicySubscriber, PolicySubscription } from '../policy-source.js';
 import { assemble, type Binding } from './assemble.js';
 import { type ClusterSet, ClusterSetBuilder } from './cluster-set.js';
+import { EndpointModes, LOAD_ASSIGNMENT } from './endpoint-modes.js';
 import { describeGaps } from './gaps.js';
 import { Introduction } from './introduction.js';
 import { KeyClusterWait } from './key-cluster-wait.js';
@@ -42,6 +43,7 @@ export class XdsWatch implements PolicySubscription {
   readonly #listenerBuilder: ListenerBuilder;
   readonly #clusterBuilder: ClusterSetBuilder;
   readonly #keyClusterWait = new KeyClusterWait(() => this.#deliverAgain());
+  readonly #endpoints = new EndpointModes(() => this.#deliverAgain());
   readonly #bindings: Binding[] = [];
   readonly #waiting = new Set<{ readonly name: string; resolve(): void; reject(error: Error): void }>();
   readonly #warned = new Set<string>();
@@ -133,6 +135,7 @@ export class XdsWatch implements PolicySubscription {
     this.#closed = true;
     this.#stream.close();
     this.#keyClusterWait.stop();
+    this.#endpoints.stop();
     clearTimeout(this.#gapTimer);
     clearInterval(this.#labelRefresh);
     for (const { reject } of this.#waiting) reject(closedError());
@@ -208,6 +211,9 @@ export class XdsWatch implements PolicySubscription {
       return { ...this.#state, clusters };
     });
 
+  readonly #onEndpoints: ResourceHandler = (resources) =>
+    this.#update(LOAD_ASSIGNMENT, async () => ((await this.#endpoints.take(resources)) ? this.#state : undefined));
+
   #latestListeners(): Resources {
     return new Map([...this.#state.listeners].map(([name, { latest }]) => [name, latest.bytes]));
   }
@@ -238,6 +244,7 @@ export class XdsWatch implements PolicySubscription {
     const { listeners } = this.#state;
     const { clusters } = this.settings;
     this.#subscribe(ROUTE_CONFIGURATION, [...routeNamesOf(listeners)].sort(), this.#onRoutes);
+    this.#subscribe(LOAD_ASSIGNMENT, this.#endpoints.follow(this.#state.clusters), this.#onEndpoints);
     const forKeys = keyClusterNames(listeners);
     // The last names stay asked for, as a request without any would be one for all.
     if (clusters !== 'all' && forKeys.length > 0) {
@@ -253,7 +260,7 @@ export class XdsWatch implements PolicySubscription {
     if (this.#closed) return;
     const state = this.#withKeyClusters(next);
     const canServe = this.settings.bootstrap || state.listeners.get(SIDECAR_LISTENER)?.serving;
-    const delivers = canServe && !this.#isHolding();
+    const delivers = canServe && !this.#isHolding() && !this.#endpoints.holds(state.clusters);
     if (delivers) this.#deliver(state, type);
     const hasNewListeners = state.listeners !== this.#state.listeners;
     this.#state = state;
@@ -266,7 +273,7 @@ export class XdsWatch implements PolicySubscription {
   #deliver(state: State, type: string | undefined): void {
     const refused = this.#stream.refusedTypes().filter((other) => other !== type);
     const keys = new KeyClusters(state.keyClusters, state.clusters !== undefined && !refused.includes(CLUSTER));
-    const { snapshot, digest } = assemble(this.#bindings, state.listeners, state.clusters, keys);
+    const { snapshot, digest } = assemble(this.#bindings, state.listeners, this.#endpoints.apply(state.clusters), keys);
     const partial = refused.length > 0 || (type !== LISTENER && this.#gaps !== '' && this.#findGaps() !== '');
     if (digest !== this.#delivered) this.subscriber.update(snapshot, { partial });
     this.#delivered = digest;
