@@ -13,8 +13,9 @@ import { eventually } from '../support/wait.mjs';
 import { fileOf } from '../support/watching.mjs';
 import { joined } from './client.mjs';
 import { guarded, mesh, ORDERS } from './guarded.mjs';
-import { clientTls, inbound, tokenFilter } from './resources.mjs';
+import { clientTls, inbound, OVER_ADS, tokenFilter } from './resources.mjs';
 
+const EDS = 'envoy.config.endpoint.v3.ClusterLoadAssignment';
 const KEY_SERVER = 'spiffe://cluster.local/ns/auth/sa/keys';
 const issuer = await makeIssuer();
 const headers = { authorization: `Bearer ${await issuer.sign()}` };
@@ -34,6 +35,7 @@ const endpointAt = (portValue, metadata = {}) => ({
     { lbEndpoints: [{ endpoint: { address: { socketAddress: { address: '127.0.0.1', portValue } } }, metadata }] },
   ],
 });
+const labelled = (tlsMode) => endpointAt(1, { filterMetadata: { 'envoy.transport_socket_match': { tlsMode } } });
 const AUTO_MTLS = [{ match: { tlsMode: 'istio' }, transportSocket: clientTls([KEY_SERVER], 'sni') }, { match: {} }];
 
 /** Serves the keys over TLS. `callers` has the SANs of each client that got them. */
@@ -142,7 +144,6 @@ describe("a key set's cluster", { concurrency: 2 }, () => {
 
   test('under auto-mTLS has mTLS, unless its endpoint is known to be outside the mesh', async (t) => {
     const name = 'outbound|80||keys.auth.svc';
-    const labelled = (tlsMode) => endpointAt(1, { filterMetadata: { 'envoy.transport_socket_match': { tlsMode } } });
     for (const [scheme, loadAssignment, kind] of [
       ['http', null, 'mesh'],
       ['http', labelled('istio'), 'mesh'],
@@ -153,6 +154,19 @@ describe("a key set's cluster", { concurrency: 2 }, () => {
       const { keys } = await keysFor(t, `${scheme}://keys.auth/`, cluster);
       assert.equal(keys.cluster.tls?.kind, kind);
       assert.equal(keys.cluster.address.host, loadAssignment ? '127.0.0.1' : 'keys.auth.svc');
+    }
+  });
+
+  test('under auto-mTLS follows its endpoints into and out of the mesh', async (t) => {
+    const name = 'outbound|80||keys.auth.svc';
+    const cluster = { name, edsClusterConfig: { edsConfig: OVER_ADS }, transportSocketMatches: AUTO_MTLS };
+    const { accepts } = await joined(t, {}, { [LDS]: [fetching('http://keys.auth/', name)], [CDS]: [cluster] });
+    for (const [tlsMode, kind] of [
+      ['disabled', undefined],
+      ['istio', 'mesh'],
+    ]) {
+      const { programs } = await accepts(EDS, { clusterName: name, ...labelled(tlsMode) });
+      assert.equal(programs[0].jwt.providers[0].keys.cluster.tls?.kind, kind);
     }
   });
 

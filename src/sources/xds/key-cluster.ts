@@ -14,8 +14,11 @@ const FILE_ROOTS = 'file-root:';
 /** Other types, such as an aggregate, take their TLS from elsewhere. */
 const DNS_CLUSTERS = ['envoy.cluster.dns', 'envoy.cluster.strict_dns', 'envoy.cluster.logical_dns'];
 
-/** How to fetch `uri` through a cluster. Throws where that would take less TLS than the cluster asks for. */
-export function keyClusterOf(name: string, cluster: Cluster, uri: string): KeyCluster {
+/**
+ * How to fetch keys through a cluster. Throws where that would take less TLS than the cluster asks for.
+ * Under auto-mTLS, a server that is not known to be outside the mesh must show an SVID.
+ */
+export function keyClusterOf(name: string, cluster: Cluster, isOutsideMesh: boolean): KeyCluster {
   const type = cluster.clusterType?.name;
   if (type !== undefined && !DNS_CLUSTERS.includes(type)) refuse(`${quote(type)} is not supported`, 'clusterType');
 
@@ -27,8 +30,7 @@ export function keyClusterOf(name: string, cluster: Cluster, uri: string): KeyCl
 
   const isKnown = first && !locality?.metadata;
   const { tls, isOptional } = sharedTlsOf(isKnown ? [socketFor(cluster, first.metadata)] : socketsOf(cluster));
-  // Under auto-mTLS the endpoint is unknown. One that serves `https:` is outside the mesh; any other must show an SVID.
-  if (!tls || (isOptional && new URL(uri).protocol === 'https:')) return { name, address };
+  if (!tls || (isOptional && isOutsideMesh)) return { name, address };
   return { name, address, tls: tlsOf(tls) };
 }
 

@@ -3,7 +3,7 @@ import { messageOf } from '../../errors.js';
 import { quote } from '../../policy/nearest.js';
 import type { JwtKeys } from '../../rules/authentication.js';
 import { MessageDecoder } from '../../xds/proto-json.js';
-import type { Program } from '../snapshot.js';
+import type { Program, Upstream } from '../snapshot.js';
 import { keyClusterOf } from './key-cluster.js';
 import { buildsOf, type Listeners, type Resources } from './listener-builder.js';
 import { CLUSTER } from './messages.js';
@@ -34,6 +34,7 @@ export class KeyClusters {
 
   constructor(
     private readonly clusters: Resources,
+    private readonly upstreams: readonly Upstream[],
     /** Whether the server has had its chance to send the clusters that are missing. */
     private readonly isComplete: boolean,
   ) {}
@@ -58,7 +59,8 @@ export class KeyClusters {
     const bytes = this.clusters.get(name);
     if (bytes) {
       try {
-        return { ...direct, cluster: keyClusterOf(name, new MessageDecoder().decode(CLUSTER, bytes), direct.uri) };
+        const isOutsideMesh = new URL(direct.uri).protocol === 'https:' || this.#takesPlaintext(name);
+        return { ...direct, cluster: keyClusterOf(name, new MessageDecoder().decode(CLUSTER, bytes), isOutsideMesh) };
       } catch (error) {
         return refused(`cannot be followed: ${messageOf(error)}`);
       }
@@ -71,6 +73,14 @@ export class KeyClusters {
     }
     this.warnings.add(`the cluster ${quote(name)} is missing, so the keys of ${quote(issuer)} come from their URI`);
     return direct;
+  }
+
+  /** Whether EDS has shown that a sidecar would call every endpoint of this cluster in plaintext. */
+  #takesPlaintext(name: string): boolean {
+    return this.upstreams.some(
+      ({ host, port, subset, plaintextEndpoints }) =>
+        plaintextEndpoints === 'all' && name === `outbound|${port}|${subset}|${host}`,
+    );
   }
 }
 

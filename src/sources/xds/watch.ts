@@ -272,8 +272,13 @@ export class XdsWatch implements PolicySubscription {
 
   #deliver(state: State, type: string | undefined): void {
     const refused = this.#stream.refusedTypes().filter((other) => other !== type);
-    const keys = new KeyClusters(state.keyClusters, state.clusters !== undefined && !refused.includes(CLUSTER));
-    const { snapshot, digest } = assemble(this.#bindings, state.listeners, this.#endpoints.apply(state.clusters), keys);
+    const clusters = this.#endpoints.apply(state.clusters);
+    const keys = new KeyClusters(
+      state.keyClusters,
+      clusters?.upstreams ?? [],
+      !!clusters && !refused.includes(CLUSTER),
+    );
+    const { snapshot, digest } = assemble(this.#bindings, state.listeners, clusters, keys);
     const partial = refused.length > 0 || (type !== LISTENER && this.#gaps !== '' && this.#findGaps() !== '');
     if (digest !== this.#delivered) this.subscriber.update(snapshot, { partial });
     this.#delivered = digest;
