@@ -23,5 +23,5 @@ export interface IdentitySource {
   /** What `Ward.start` says it waited for, such as `a certificate from istiod.istio-system.svc:15012`. */
   readonly description: string;
   /** `undefined` withdraws the identity, as the Workload API can. */
-  watch(subscriber: Subscriber<Identity | undefined> & IdentityContext, context?: IdentityContext): Subscription;
+  watch(subscriber: Subscriber<Identity | undefined> & IdentityContext): Subscription;
 }

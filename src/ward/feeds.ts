@@ -68,7 +68,7 @@ export class Feeds {
     this.identity = identity
       ? new Feed({
           description: identity.description,
-          watch: (subscriber) => identity.watch(subscriber, { trustDomain: workload.trustDomain }),
+          watch: (subscriber) => identity.watch({ ...subscriber, trustDomain: workload.trustDomain }),
           apply: (next) => {
             this.#setIdentity(next, this.#federated);
             if (next) this.#followTrustDomain(SpiffeId.parse(next.spiffeId).trustDomain);
