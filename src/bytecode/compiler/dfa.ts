@@ -43,10 +43,12 @@ export function buildDfa(nfa: Nfa): Dfa | undefined {
   for (const { states, before } of found) {
     if (found.length > maxRows) return undefined;
     const atEnd = closure(nfa, states, before, 'edge');
+    const closures: Partial<Record<Neighbour, typeof atEnd>> = { edge: atEnd };
     const next = samples.map((byte) => {
       const after = hasAssertions ? neighbourOf(byte) : 'edge';
       const reached = new Set<number>();
-      for (const index of hasAssertions ? closure(nfa, states, before, after) : atEnd) {
+      closures[after] ??= closure(nfa, states, before, after);
+      for (const index of closures[after]) {
         const [state, bitmap] = [nfa.states[index], bitmapOfState[index]];
         if (state?.kind === 'byte' && bitmap && holdsByte(bitmap, byte)) reached.add(state.next);
       }
