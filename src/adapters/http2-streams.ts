@@ -10,6 +10,7 @@ import type { Routing } from '../guard/readings.js';
 import type { Refusal } from '../guard/refusal.js';
 import { peekBody } from './body.js';
 import { replyTo } from './reply.js';
+import { keepHandlePastStreams } from './session-handle.js';
 import { cancel, SessionWatch } from './session-watch.js';
 
 /** A stream that was allowed, with its headers as they were judged. */
@@ -62,6 +63,7 @@ export class StreamGuard {
     const connection = this.#arriving;
     this.#arriving = undefined;
     if (!connection) return;
+    keepHandlePastStreams(session);
     this.#sessions.set(session, new SessionWatch(session, connection));
     session.once('remoteSettings', () => connection.established(() => session.close()));
   }

@@ -10,13 +10,17 @@ const { svid } = JSON.parse(process.argv[2]);
 const { ward, heard } = await startWard({ after() {} }, [allow({}), deny(paths('/denied'))], { svid });
 const clock = installClock();
 
+let collectsAtClose = false;
 const held = new Set();
 const counts = { accepted: 0, handled: 0 };
 subscribe('net.server.socket', ({ socket }) => {
   const entry = { localPort: socket.localPort, remotePort: socket.remotePort };
   counts.accepted++;
   held.add(entry);
-  socket.once('close', () => held.delete(entry));
+  socket.once('close', () => {
+    held.delete(entry);
+    if (collectsAtClose) globalThis.gc();
+  });
 });
 
 let habits = [];
@@ -43,11 +47,14 @@ grpc.addService(ECHO, {
 process.on('disconnect', () => process.exit());
 process.on('message', async (order) => {
   habits = order.habits ?? habits;
+  collectsAtClose = order.collectsAtClose ?? collectsAtClose;
   // Real time too must pass, for handlers, sockets and Node's own deadlines.
   for (const [ms, realMs] of order.steps ?? []) {
     if (held.size > 0) await sleep(realMs);
     await clock.advance(ms, () => held.size === 0);
   }
+  // Node checks a session's accounts when it is collected, and aborts if they are wrong.
+  if (order.steps) globalThis.gc();
   process.send({ ...counts, held: [...held], connections: ward.status().connections, faults: heard.fault.map(String) });
 });
 process.send({ http: await ward.listen(http, '127.0.0.1:0'), grpc: await ward.listen(grpc, '127.0.0.1:0') });

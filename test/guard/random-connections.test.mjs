@@ -64,7 +64,13 @@ const http2Frame = weighted(
   ],
   [5, onStream(frames.reset, code)],
   [4, fixed(code.map((code) => frames.goaway(0, code)))],
-  [1, onStream((stream) => frames.headers(stream, END_HEADERS | END_STREAM, { trailer: 'a' }))],
+  [
+    1,
+    onStream(
+      (stream, flags) => frames.headers(stream, flags | END_STREAM, { trailer: 'a' }),
+      fc.constantFrom(0, END_HEADERS),
+    ),
+  ],
   [1, onStream(frames.windowUpdate, window)],
   [1, fixed(window.map((bytes) => frames.windowUpdate(0, bytes)))],
   [1, fixed(window.map((bytes) => frames.settings([frames.INITIAL_WINDOW_SIZE, bytes])))],
@@ -144,6 +150,7 @@ const scriptOf = (endings, http1Lines) =>
   });
 
 const SECONDS = Array.from({ length: 10 }, () => [1000, 100]);
+const SILENCE = [...SECONDS, ...Array.from({ length: 8 }, () => [600_000, 100])];
 const KINDS = [
   {
     name: 'a caller that has gone is let go within ten seconds',
@@ -154,7 +161,7 @@ const KINDS = [
     // An upgraded connection whose peer stays is the listener's to end.
     name: 'a caller that falls silent is closed by some deadline',
     script: scriptOf(['halfClose', 'stay'], []),
-    steps: [...SECONDS, ...Array.from({ length: 8 }, () => [600_000, 100])],
+    steps: SILENCE,
   },
 ];
 
@@ -184,6 +191,7 @@ async function startServers(t) {
   const svid = mesh.issue(idOf('orders'));
   const child = fork(new URL('random-connections-child.mjs', import.meta.url), [JSON.stringify({ svid })], {
     silent: true,
+    execArgv: ['--expose-gc'],
   });
   t.after(() => child.kill());
   let log = '';
@@ -232,3 +240,25 @@ for (const { name, script, steps } of KINDS) {
     t.diagnostic(`${last.accepted} connections, ${last.handled} calls reached a handler`);
   });
 }
+
+test('a collection just after a session dies in the middle of its trailers does not end the process', async (t) => {
+  const { ports, ask } = await startServers(t);
+  await ask({ habits: [[{ name: 'afterBody', wait: 'none' }]], collectsAtClose: true });
+  const call = frames.request(1, END_HEADERS, ECHO.upload.path, { 'content-type': 'application/grpc' });
+  const text = PREFACE + frames.settings() + call + frames.headers(1, END_STREAM, { unfinished: 'trailer' });
+  const scripts = ['http', 'grpc'].flatMap((server) =>
+    [false, true, false, true].flatMap((mtls) =>
+      ['', frames.goaway(0, 2)].map((more) => ({
+        server,
+        mtls,
+        reads: true,
+        ending: 'stay',
+        parts: [{ text: text + more }],
+      })),
+    ),
+  );
+  const callers = await Promise.all(scripts.map((each) => play(each, ports)));
+  t.after(() => callers.map(({ socket }) => socket.destroy()));
+  await eventually(async () => (await ask({})).handled >= scripts.length / 2);
+  assert.deepEqual((await ask({ steps: SILENCE })).held, []);
+});
