@@ -12,6 +12,7 @@ const UNRESERVED = /[\w.~-]/;
 const SPELLINGS = [/[\w!'()*.[\]~-]/, UNRESERVED, /[^\\]/];
 /** Whitespace to JavaScript or to URL parsers. Of these, Node's strict HTTP parsers let only a0 through. */
 const WHITESPACE = /[^!-\x9f\xa1-\xff]/;
+const NOT_VISIBLE_ASCII = /[^!-~]/g;
 /** Bounds the work for one path: its escapes, odd bytes and empty segments, times its shapes. */
 const MAX_RESPELLINGS = 2048;
 const ODDITY = /[^\w$&+,./:;=@~-]|\/(?=\/)/;
@@ -21,7 +22,7 @@ const ODDITY = /[^\w$&+,./:;=@~-]|\/(?=\/)/;
  * hosts in paths. All bytes outside ASCII are escaped with it, as a0 may be part of a UTF-8 sequence.
  */
 export function withoutWhitespace(target: string): string {
-  return WHITESPACE.test(target) ? target.replace(/[^!-~]/g, escapeOf) : target;
+  return WHITESPACE.test(target) ? target.replace(NOT_VISIBLE_ASCII, escapeOf) : target;
 }
 
 export function isPlainPath(target: string): boolean {
@@ -65,12 +66,14 @@ function shapesOf(sent: string, resolvesDots: boolean): [path: string, control?:
   const slashed = sent.replaceAll('\\', '/');
   // `new URL(path, base)` takes the first segment after two slashes for a host.
   const hostless = slashed.replace(/^\/\/+[^/]*\/?/, '/');
-  const resolved = resolvesDots && DOT_SEGMENT.test(sent) ? [slashed, hostless].map(resolveDots) : [];
+  const resolved = resolvesDots && DOT_SEGMENT.test(sent) ? [slashed, hostless].flatMap(resolveDots) : [];
   const emptySegments = /(?<=[^/])\/\/+/g;
   return [
     [sent],
     ...[slashed, ...resolved].map((path): [string] => [path]),
     [hostless, `/%25${sent}`],
+    // Node gives each raw byte as a Latin-1 character, so to Fastify and Hono e9 is %C3%A9.
+    [sent.replace(NOT_VISIBLE_ASCII, encodeURI), sent.replace(NOT_VISIBLE_ASCII, (byte) => `%25${byte}`)],
     // Express 4 drops a second slash after the path at which a router is mounted.
     [sent.replace(emptySegments, '/'), sent.replace(emptySegments, '/%25/')],
     // Fastify lets a parameter be empty, and a path template does not. Nor does a template match a bracket.
@@ -78,8 +81,9 @@ function shapesOf(sent: string, resolvesDots: boolean): [path: string, control?:
   ];
 }
 
-function resolveDots(path: string): string {
-  return new URL(`http://host${withoutWhitespace(path)}`).pathname;
+/** A URL parser gets bytes outside ASCII raw, or escaped if the target has whitespace. */
+function resolveDots(path: string): string[] {
+  return [path, path.replace(NOT_VISIBLE_ASCII, escapeOf)].map((one) => new URL(`http://host${one}`).pathname);
 }
 
 /** Fastify and Hono route by the decoded path. `asControl` puts nonsense wherever the spelling would change. */

@@ -44,6 +44,7 @@ for (const [pathNormalization, named, refused, served] of [
   ['BASE', '/users/{*}/delete', ['/users/[/delete', '/users//delete'], ['/users/[/show', '/users//show']],
   ['NONE', '/admin', ['/%61dmin', '/admi%6E?a', '/\\x/admin'], ['/%2561dmin', '/%62dmin']],
   ['NONE', '/café', ['/caf%C3%A9'], ['/caf%C3%A8']],
+  ['NONE', '/caf%C3%A9', ['/caf\xe9', '/c%61f\xe9', '/caf\xc3\xa9'], ['/caf\xe8']],
   ['NONE', '/a/b', ['/a\\b'], ['/a%5Cb']],
 ]) {
   test(`under ${pathNormalization}, a rule against ${named} holds for ${JSON.stringify(refused)}`, async (t) => {
@@ -83,6 +84,8 @@ test('under NONE, dot segments are resolved for a handler that parses the URL, a
   const handler = (request, response) => response.end(new URL(request.url, 'http://host').pathname);
   const parsing = await serve(t, [deny(paths('/admin'))], { pathNormalization: 'NONE', handler });
   await assertServed(parsing, { refused: calls });
+  const accented = await serve(t, [deny(paths('/%C3%A9'))], { pathNormalization: 'NONE', handler });
+  await assertServed(accented, { refused: ['/a/../\xe9', '/a/../\xc3\xa9?\xa0'] });
   const other = await serve(t, [deny(paths('/admin'))], { pathNormalization: 'NONE' });
   await assertServed(other, { served: calls });
   assert.deepEqual([parsing.heard.warning.length, other.heard.warning.length], [0, 1]);

@@ -41,6 +41,7 @@ export function oddCall({ below, oneIn, pick, some }, honest) {
     flipCase,
     addByte,
     (path) => path.replace(/%([\da-f]{2})/gi, (_, digits) => String.fromCharCode(Number.parseInt(digits, 16))),
+    (path) => path.replace(/%c[23]%[89ab][\da-f]/gi, decodeURI),
     (path) => atSlash(path, `/${pick(SEGMENTS)}`),
     (path) => atSlash(path, `//${pick(AUTHORITIES)}`),
     (path) => atSlash(path, pick(['\\', '%2f', '%5C', '//']), 1),
