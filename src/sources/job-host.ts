@@ -7,6 +7,12 @@ import { containerHeapMb, heapFlags } from './job-memory.js';
 
 const SCRIPT = typeof __dirname === 'string' ? join(__dirname, 'worker-thread.js') : undefined;
 
+/**
+ * Node gives a thread at its heap limit 16 MB more in which to stop. One collection of a larger young generation, as is
+ * the default in Node 24, can promote more than that, and V8 then aborts the process.
+ */
+const YOUNG_HEAP_MB = 24;
+
 /** A thread or a child process that runs one job. */
 export interface JobHost {
   readonly isProcess: boolean;
@@ -22,7 +28,10 @@ export class OutOfMemory extends Error {}
 /** Gives nothing where there can be no thread: in a bundle, or under Node's permission model. */
 export function startThread(jobFile: string): JobHost | undefined {
   const maxOldGenerationSizeMb = containerHeapMb();
-  const resourceLimits = maxOldGenerationSizeMb ? { maxOldGenerationSizeMb } : {};
+  const resourceLimits = {
+    maxYoungGenerationSizeMb: YOUNG_HEAP_MB,
+    ...(maxOldGenerationSizeMb && { maxOldGenerationSizeMb }),
+  };
   // The application's preloads and loaders, such as tracing agents, have no business there.
   const thread = tryToStart(
     (script) => new Worker(script, { workerData: jobFile, execArgv: [], env: {}, resourceLimits }),

@@ -24,7 +24,9 @@ export function heapFlags(): string[] {
 
 /** Whether a job's input is large enough that the job could fill its heap. */
 export function mayFillHeap(input: unknown): boolean {
-  const heapBytes = Math.min(getHeapStatistics().heap_size_limit, (containerHeapMb() ?? Infinity) * MB);
+  // V8's own figure includes the young generation, which can be most of a small heap.
+  const oldSpaceMb = Number(/space[-_]size=(\d+)$/.exec(heapFlags().at(-1) ?? '')?.[1]) || Infinity;
+  const heapBytes = Math.min(getHeapStatistics().heap_size_limit, oldSpaceMb * MB);
   let bytesLeft = heapBytes / HEAP_PER_INPUT_BYTE;
   for (const pending = [input]; pending.length > 0 && bytesLeft >= 0; ) {
     const value = pending.pop();
