@@ -26,8 +26,6 @@ export interface FileWatch<Value> extends WatchTiming {
   readonly includes?: ((name: string) => boolean) | undefined;
   /** Never runs twice at once. Its result or error is dropped if the files changed meanwhile. */
   read(): Value | Promise<Value>;
-  /** For a value that may be half an edit: how much longer the files must stay unchanged. */
-  holdMs?(value: Value): number;
 }
 
 /** Reads files once they have settled, and again after each change. Events only prompt a look; `stat` decides. */
@@ -45,15 +43,6 @@ export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscri
     let last: { fingerprint: string; retryAt: number; problem?: string } | undefined;
     let changingSince: number | undefined;
     let isOverdue = false;
-    const staysAt = async (fingerprint: string, ms: number): Promise<boolean> => {
-      const until = performance.now() + ms;
-      for (;;) {
-        const left = until - performance.now();
-        if (left > 0) await task.pause(Math.min(left, settleMs));
-        if ((await look()) !== fingerprint || task.signal.aborted) return false;
-        if (left <= settleMs) return true;
-      }
-    };
 
     while (!task.signal.aborted) {
       const fingerprint = await look();
@@ -68,10 +57,10 @@ export function watchFiles<Value>(options: FileWatch<Value>, subscriber: Subscri
         isOverdue = true;
         task.report(stillChanging(paths, changingSince));
       }
-      if (!(await staysAt(fingerprint, settleMs))) continue;
+      await task.pause(settleMs);
+      if ((await look()) !== fingerprint || task.signal.aborted) continue;
       const [outcome] = await Promise.allSettled([(async () => options.read())()]);
-      const holdMs = outcome.status === 'fulfilled' ? options.holdMs?.(outcome.value) : 0;
-      if (!(await staysAt(fingerprint, holdMs ?? 0))) continue;
+      if ((await look()) !== fingerprint) continue;
       try {
         if (outcome.status === 'rejected') throw outcome.reason;
         task.update(outcome.value);

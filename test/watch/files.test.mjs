@@ -112,15 +112,6 @@ test('a read that ends after close() reaches nobody', async (t) => {
   assert.deepEqual([seen.updates, seen.errors], [[], []]);
 });
 
-test('a value that is held is dropped if the file changes meanwhile', async (t) => {
-  const path = fileOf('half');
-  const holdMs = (text) => {
-    if (text === 'half') setTimeout(() => fs.writeFileSync(path, 'whole'), 100);
-    return text === 'half' ? NEVER : 50;
-  };
-  assert.equal(await watched(t, path, { holdMs }).next(), 'whole');
-});
-
 test('a file that never comes to rest is a fault, until it does', async (t) => {
   const path = fileOf('');
   let isRestless = true;
