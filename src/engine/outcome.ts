@@ -27,7 +27,9 @@ const REFUSALS: ReadonlyMap<number, Reason> = new Map([
 ]);
 
 /** Combinations of notes can multiply, so the table of their outcomes starts again at this size. */
-const MAX_NOTED_OUTCOMES = 50_000;
+const MAX_NOTED_BYTES = 16 * 2 ** 20;
+/** Above what V8 takes for a node of the table, a decision, and one dry-run result. */
+const BYTES = { branch: 300, decision: 300, dryRunResult: 100 };
 
 const NONE: readonly never[] = Object.freeze([]);
 
@@ -41,7 +43,7 @@ export class Outcomes {
   readonly #plain: (Outcome | undefined)[];
   readonly #decisions: (Decision | undefined)[];
   #noted: NoteTree = { outcome: undefined, next: undefined };
-  #notedCount = 0;
+  #notedBytes = 0;
 
   constructor(
     private readonly stages: readonly ProgramStage[],
@@ -66,13 +68,16 @@ export class Outcomes {
 
   /** The notes are `words` from `start` up to `end`. */
   noted(code: number, words: Int32Array, start: number, end: number): Outcome {
-    if (this.#notedCount > MAX_NOTED_OUTCOMES) {
+    if (this.#notedBytes > MAX_NOTED_BYTES) {
       this.#noted = { outcome: undefined, next: undefined };
-      this.#notedCount = 0;
+      this.#notedBytes = 0;
     }
     let tree = this.#branch(this.#noted, code);
     for (let at = start; at < end; at++) tree = this.#branch(tree, words[at] as number);
-    tree.outcome ??= this.#build(code, [...words.subarray(start, end)]);
+    if (!tree.outcome) {
+      tree.outcome = this.#build(code, [...words.subarray(start, end)]);
+      this.#notedBytes += bytesOf(tree.outcome);
+    }
     return tree.outcome;
   }
 
@@ -87,7 +92,7 @@ export class Outcomes {
     if (!branch) {
       branch = { outcome: undefined, next: undefined };
       tree.next.set(key, branch);
-      this.#notedCount++;
+      this.#notedBytes += BYTES.branch;
     }
     return branch;
   }
@@ -123,6 +128,11 @@ export class Outcomes {
     }
     return finish(decide(true, allowedBy ? 'allow-rule-matched' : 'no-allow-policy', allowedBy));
   }
+}
+
+/** Each delegation holds two more decisions. */
+function bytesOf({ decision, delegations }: Outcome): number {
+  return (1 + 2 * delegations.length) * (BYTES.decision + decision.dryRun.length * BYTES.dryRunResult);
 }
 
 function frozenCopy<Item>(items: readonly Item[]): readonly Item[] {

@@ -1,23 +1,14 @@
 // The cache's limit holds only while its estimates are above what this version of V8 really takes.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { setFlagsFromString } from 'node:v8';
-import { runInNewContext } from 'node:vm';
 import { bytesOfToken } from '#dist/jwt/footprint';
 import { parseToken } from '#dist/jwt/token';
 import { FILLERS, payloadOf } from './fillers.mjs';
+import { heapUsed } from './heap.mjs';
 
-setFlagsFromString('--expose-gc');
-const collect = runInNewContext('gc');
 /** For the code that V8 compiles meanwhile. */
 const NOISE_BYTES = 256 * 1024;
 const encoded = (text) => Buffer.from(text).toString('base64url');
-
-function heapUsed() {
-  collect();
-  collect();
-  return process.memoryUsage().heapUsed;
-}
 
 /** In a function of its own, so that one batch is gone before the next is measured. */
 function measure(filler, count, length) {
