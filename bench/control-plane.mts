@@ -1,6 +1,6 @@
 // From a policy edit to the last ACK, and the control plane's memory, with 50 and 500 workloads connected.
 // Each has its own entry, policy file, certificate and TLS connection. They share this process, so they ACK without
-// compiling; the time includes the 100 ms for which files must be still before they are read.
+// compiling; the time includes the wait for files to be still: 4 s for an edit that may widen access, else 100 ms.
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -22,6 +22,8 @@ interface Figures {
   /** Sorted times of edits that affect every workload, and one. */
   readonly everyone: number[];
   readonly one: number[];
+  /** Of edits for every workload that only add to a DENY. */
+  readonly tightening: number[];
   readonly megabytes: number;
 }
 
@@ -40,10 +42,10 @@ function ownPolicy(app: string, version: number): string {
   return policy('fleet', app, { selector: { matchLabels: { app } }, rules });
 }
 
-function meshPolicy(version: number): string {
+function meshPolicy(...versions: number[]): string {
   return policy('istio-system', 'deny', {
     action: 'DENY',
-    rules: [{ to: [{ operation: { paths: [`/x${version}`] } }] }],
+    rules: [{ to: [{ operation: { paths: versions.map((version) => `/x${version}`) } }] }],
   });
 }
 
@@ -107,27 +109,37 @@ async function measure(size: number): Promise<Figures> {
   await acked(size);
   const everyone = await time(size, 'policies/mesh.json', meshPolicy);
   const one = await time(1, 'policies/w0.json', (version) => ownPolicy('w0', version));
+  const growing = (added: number): string => meshPolicy(...Array.from({ length: added + 1 }, (_, at) => EDITS + at));
+  const tightening = await time(size, 'policies/mesh.json', growing);
   const megabytes = Number(execFileSync('ps', ['-o', 'rss=', '-p', String(plane.pid)], { encoding: 'utf8' })) / 1024;
 
   await Promise.all(clients.map((client) => client.close()));
   await plane.stop();
-  return { everyone, one, megabytes };
+  return { everyone, one, tightening, megabytes };
 }
 
 const median = (sorted: number[]): number => sorted[sorted.length >> 1] ?? Number.NaN;
 const [small, large] = [await measure(FLEETS[0]), await measure(FLEETS[1])];
 const ms = (value: number): string => duration(value * 1e6);
-const row = (size: number, { everyone, one, megabytes }: Figures): string[] => [
+const row = (size: number, { everyone, one, tightening, megabytes }: Figures): string[] => [
   `${size} workloads`,
   ms(median(everyone)),
   ms(Math.max(...everyone)),
   ms(median(one)),
+  ms(Math.max(...tightening)),
   `${rounded(megabytes)} MB`,
 ];
 const linear = FLEETS[1] / FLEETS[0];
 report('control-plane', [
   table(
-    ['to the last ACK', `edit for all, median of ${EDITS}`, 'slowest', 'edit for one, median', 'resident memory'],
+    [
+      'to the last ACK',
+      `edit for all, median of ${EDITS}`,
+      'slowest',
+      'edit for one, median',
+      'added DENY for all, slowest',
+      'resident memory',
+    ],
     [row(FLEETS[0], small), row(FLEETS[1], large)],
   ),
   targetTable([
