@@ -192,12 +192,12 @@ function lenient(method: 'respond' | 'additionalHeaders' | 'sendTrailers') {
 
 function forHttp2(fields: OutgoingHttpHeaders): OutgoingHttpHeaders {
   const allowed: OutgoingHttpHeaders = { ...fields };
-  // A transfer coding overrides the length.
-  if (fields['transfer-encoding'] !== undefined) delete allowed['content-length'];
+  // A transfer coding overrides the length, and a list of lengths is none.
+  if (fields['transfer-encoding'] !== undefined || Array.isArray(fields['content-length']))
+    delete allowed['content-length'];
   for (const [name, value] of Object.entries(allowed)) {
     if (CONNECTION_SPECIFIC.test(name)) delete allowed[name];
-    else if (Array.isArray(value) && name.toLowerCase() !== 'set-cookie')
-      allowed[name] = [...new Set(value)].join(', ');
+    else if (Array.isArray(value) && name.toLowerCase() !== 'set-cookie') allowed[name] = value.join(', ');
   }
   return allowed;
 }

@@ -46,7 +46,8 @@ const HEAD = {
   message: (_, response, fields, status) => response.writeHead(status, 'Fine', Object.fromEntries(fields)),
   noMessage: (_, response, fields, status) => response.writeHead(status, undefined, Object.fromEntries(fields)),
   noHeaders: (_, response, __, status) => response.writeHead(status, 'Fine', null),
-  flat: (_, response, fields, status) => response.writeHead(status, structuredClone(fields).flat()),
+  // Node's HTTP/1 servers differ, by version, in what a repeated name means here.
+  flat: (_, response, fields, status) => response.writeHead(status, [...new Map(fields)].flat()),
   flush: (_, response) => response.flushHeaders(),
   implicit: (_, response) => response._header || response._implicitHeader(),
 };
