@@ -1,7 +1,7 @@
 import type { X509Certificate } from 'node:crypto';
 import { isIP, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
+import { connect, createSecureContext, type SecureContext, TLSSocket } from 'node:tls';
 import { MeshwardError, printable } from '../errors.js';
 import type { Identity } from '../identity/identity-source.js';
 import type { PeerMatch, Upstream } from '../sources/snapshot.js';
@@ -36,12 +36,16 @@ interface MutualTls {
   readonly serverName: string | undefined;
   /** Empty accepts our own trust domain, and those that we hold a named bundle for. */
   readonly serverIds: readonly PeerMatch[];
+  /** Set where a sidecar would send this upstream plaintext, so that a server without TLS may have it. */
+  readonly optionalFor: Upstream | undefined;
 }
 
 /** A sidecar picks its filter chain by the first name, and then selects the last. */
 const ALPN = { h2: ['istio-h2', 'istio', 'h2'], 'http/1.1': ['istio-http/1.1', 'istio', 'http/1.1'] };
 /** Istio's default `connectTimeout`. */
 const HANDSHAKE_TIMEOUT_MS = 10_000;
+/** How a handshake ends with a server that speaks no TLS: it hangs up, or answers in its own protocol. */
+const NO_TLS = ['ECONNRESET', 'EPIPE', 'ERR_SSL_WRONG_VERSION_NUMBER', 'ERR_SSL_PACKET_LENGTH_TOO_LONG'];
 const IDLE_POLL_MS = 10;
 /** How long a connection that was announced is waited for. We do not hear if it fails. */
 const ANNOUNCED_MS = 1000;
@@ -63,13 +67,22 @@ export class Dialer {
     private readonly warn?: (message: string) => void,
   ) {}
 
-  /** Throws, before it asks for the socket, if the connection may not be made. TLS holds writes until the server passes. */
-  dial(dial: Dial, openSocket: () => Socket): Socket {
+  /**
+   * Throws, before it asks for the socket, if the connection may not be made. TLS holds writes until the server passes.
+   * Gives a promise where the server's answer decides between mTLS and plaintext, and may then ask for a second socket.
+   */
+  dial(dial: Dial, openSocket: () => Socket, reopenSocket = openSocket): Socket | Promise<Socket> {
     this.#announced.delete(dial);
     const tls = this.#plan(dial);
-    if (tls) return this.#secure(dial, tls, openSocket);
-    return this.#track(dial, openSocket(), () => {
-      if (this.#plan(dial)) throw unexpected(`the mesh now asks for mTLS to ${describe(dial)}`);
+    if (!tls) return this.#plain(dial, openSocket);
+    const socket = this.#secure(dial, tls, openSocket);
+    const { optionalFor } = tls;
+    if (!optionalFor) return socket;
+    return handshakeOf(socket).catch((fault: NodeJS.ErrnoException) => {
+      if (!NO_TLS.includes(fault.code ?? '')) throw fault;
+      const plain = this.#plain(dial, reopenSocket);
+      this.#warnOfPlaintext(optionalFor);
+      return plain;
     });
   }
 
@@ -128,14 +141,20 @@ export class Dialer {
       if (!needsTls) return undefined;
       throw invalid(`the mesh uses no mTLS for ${describe(dial)}, and ${needsTls}; pass serverId to insist on mTLS`);
     }
-    // An `https:` URL and call credentials stay with mTLS, which a pod without the label may well serve.
-    if (!expected.serverIds && !needsTls && upstream && takesPlaintext(upstream, address)) {
-      this.#warnOfPlaintext(upstream);
-      return undefined;
-    }
+    // istiod marks a DISABLE port and a pod without the label alike, and the latter may well serve mTLS.
+    const isOptional = !expected.serverIds && !needsTls && upstream && takesPlaintext(upstream, address);
     if (!identity || !trust) throw new MeshwardError('ERR_SVID_INVALID', 'this workload has no certificate to present');
     const serverName = expected.serverName ?? (upstream?.sni || hostName(expected.service ?? address));
-    return { identity, trust, serverName, serverIds };
+    return { identity, trust, serverName, serverIds, optionalFor: isOptional ? upstream : undefined };
+  }
+
+  #plain(dial: Dial, openSocket: () => Socket): Socket {
+    const check = (): void => {
+      const tls = this.#plan(dial);
+      if (tls && !tls.optionalFor) throw unexpected(`the mesh now asks for mTLS to ${describe(dial)}`);
+    };
+    check();
+    return this.#track(dial, openSocket(), check);
   }
 
   #warnOfPlaintext({ host, port }: Upstream): void {
@@ -143,8 +162,8 @@ export class Dialer {
     if (this.#warned.has(service)) return;
     this.#warned.add(service);
     this.warn?.(
-      `calls to ${service} go in plaintext, as a sidecar's would: mTLS is disabled on its port, or its pods lack the ` +
-        'label security.istio.io/tlsMode: istio. Pass serverId to insist on mTLS',
+      `calls to ${service} go in plaintext, as a sidecar's would: the mesh does not ask for mTLS there, and the ` +
+        'server took none. Pass serverId to insist on mTLS',
     );
   }
 
@@ -200,6 +219,15 @@ export class Dialer {
     // An idle socket may have no other listener when `recheck` ends it.
     return socket.on('error', () => {}).once('close', () => this.#open.delete(socket));
   }
+}
+
+/** Resolves with a socket once it is secure, or at once if it is not meant to be. */
+export function handshakeOf(socket: Socket): Promise<Socket> {
+  return new Promise((resolve, reject) => {
+    if (!(socket instanceof TLSSocket)) return resolve(socket);
+    socket.once('secureConnect', () => resolve(socket));
+    socket.once('error', reject).once('close', () => reject(new Error('the connection closed in the handshake')));
+  });
 }
 
 /** Where endpoints differ, only a connection to one's own address is known to reach it. */

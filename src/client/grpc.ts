@@ -1,7 +1,9 @@
+import { connect, type Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 import { CallCredentials, ChannelCredentials, type ChannelOptions, type experimental } from '@grpc/grpc-js';
+import { MeshwardError } from '../errors.js';
 import { expectSession, hasOpenStreams } from './activity.js';
-import type { Dial, Dialer } from './dialer.js';
+import { type Dial, type Dialer, handshakeOf } from './dialer.js';
 import { type Address, type Expectations, parseAddress } from './options.js';
 
 const DEFAULT_PORT = 443;
@@ -38,20 +40,25 @@ export class MeshCredentials extends ChannelCredentials {
       isBusy: hasOpenStreams,
     };
     return {
-      connect: (plain) =>
-        new Promise((resolve, reject) => {
-          const socket = dialer.dial(dial, () => plain);
-          const connected = {
-            secure: socket instanceof TLSSocket,
-            // grpc-js reads this inside `http2.connect`.
-            get socket() {
-              return expectSession(socket);
-            },
-          };
-          if (!connected.secure) return resolve(connected);
-          socket.once('secureConnect', () => resolve(connected));
-          socket.once('error', reject).once('close', () => reject(new Error('the connection closed in the handshake')));
-        }),
+      async connect(plain) {
+        const { remoteAddress: host, remotePort: port } = plain;
+        const reopen = (): Socket => {
+          if (port && !options['grpc.http_connect_target']) return connect({ host, port }).setNoDelay();
+          throw new MeshwardError(
+            'ERR_PEER_UNEXPECTED',
+            'the server took no mTLS, and plaintext is not tried through a proxy or a Unix socket',
+          );
+        };
+        const dialled = dialer.dial(dial, () => plain, reopen);
+        const socket = await (dialled instanceof Promise ? dialled : handshakeOf(dialled));
+        return {
+          secure: socket instanceof TLSSocket,
+          // grpc-js reads this inside `http2.connect`.
+          get socket() {
+            return expectSession(socket);
+          },
+        };
+      },
       waitForReady: async () => dialer.announce(dial),
       getCallCredentials: () => callCredentials ?? CallCredentials.createEmpty(),
       destroy: () => dialer.withdraw(dial),

@@ -82,7 +82,7 @@ test('a server that sends no endpoints holds no policy back, and its services ge
 });
 
 for (const [kind, call] of Object.entries(CALLERS)) {
-  test(`${kind} calls each endpoint as a sidecar would, and never falls back`, async (t) => {
+  test(`${kind} sends plaintext only to an endpoint that the mesh marks so, and that takes no mTLS`, async (t) => {
     const [plain, secure] = [await startPlaintextServer(t, kind), await startServer(t)];
     const resources = { [LDS]: [inbound([allow(FRONT)])], [CDS]: [auto('a')], [EDS]: [assignment('a', [plain.port])] };
     const ads = await adsServer(t, resources);
@@ -90,6 +90,10 @@ for (const [kind, call] of Object.entries(CALLERS)) {
     const reaches = ({ port }, more) => call(t, ward, port, { service: 'a:80', ...more }).then(Boolean, () => false);
     const mayBePlain = kind !== 'httpsAgent';
 
+    // A pod without the tlsMode label looks the same to istiod, and may be STRICT.
+    assert.deepEqual([await reaches(secure), heard.warning], [true, []]);
+    const impostor = await startServer(t, ca.issue(FRONT));
+    assert.deepEqual([await reaches(impostor), heard.warning], [false, []]);
     assert.deepEqual([await reaches(plain), await reaches(plain)], [mayBePlain, mayBePlain]);
     assert.equal(
       heard.warning.filter(({ message }) => /a:80 go in plaintext/.test(message)).length,
