@@ -12,25 +12,26 @@ const POOLING = { keepAlive: true, timeout: 5_000 };
 /** Credentials for one workload's outgoing calls. `state` is read for each new connection, so they follow rotation. */
 export class Clients {
   readonly #dialer: Dialer;
+  #isUsed = false;
 
   constructor(state: () => ClientState, handshakeTimeoutMs?: number, warn?: (message: string) => void) {
     this.#dialer = new Dialer(state, handshakeTimeoutMs, warn);
   }
 
   grpcCredentials(options?: ClientOptions): ChannelCredentials {
-    return new MeshCredentials(this.#dialer, readOptions(options));
+    return new MeshCredentials(this.#lend(), readOptions(options));
   }
 
   httpsAgent(options?: ClientOptions): HttpsAgent {
-    return meshAgent(new HttpsAgent(POOLING), this.#dialer, readOptions(options));
+    return meshAgent(new HttpsAgent(POOLING), this.#lend(), readOptions(options));
   }
 
   httpAgent(options?: ClientOptions): HttpAgent {
-    return meshAgent(new HttpAgent(POOLING), this.#dialer, readOptions(options));
+    return meshAgent(new HttpAgent(POOLING), this.#lend(), readOptions(options));
   }
 
   http2Options(options?: ClientOptions): Http2Options {
-    return http2Options(this.#dialer, readOptions(options));
+    return http2Options(this.#lend(), readOptions(options));
   }
 
   /** Ends the connections that the present state would not allow. */
@@ -39,11 +40,16 @@ export class Clients {
   }
 
   /** Resolves when no outgoing call is open, or the time is up. */
-  idle(timeoutMs: number): Promise<void> {
-    return this.#dialer.idle(timeoutMs);
+  async idle(timeoutMs: number): Promise<void> {
+    if (this.#isUsed) await this.#dialer.idle(timeoutMs);
   }
 
   close(): void {
     this.#dialer.close();
+  }
+
+  #lend(): Dialer {
+    this.#isUsed = true;
+    return this.#dialer;
   }
 }
