@@ -38,17 +38,22 @@ export function startThread(jobFile: string): JobHost | undefined {
   );
   if (!thread) return undefined;
   const ended = endOf(thread);
+  let isStopping = false;
   return {
     isProcess: false,
     ended,
-    stop: () => void thread.terminate(),
+    stop() {
+      isStopping = true;
+      void thread.terminate();
+    },
     async ask(input) {
       thread.ref();
       thread.postMessage(input);
       const answer = await answerOf(thread).catch((crash: NodeJS.ErrnoException) => {
         throw crash.code === 'ERR_WORKER_OUT_OF_MEMORY' ? new OutOfMemory() : crash;
       });
-      thread.unref();
+      // An answer can come after `stop`, whose caller needs the event loop alive until the exit.
+      if (!isStopping) thread.unref();
       return answer;
     },
   };
@@ -84,7 +89,7 @@ export function startProcess(jobFile: string): JobHost | undefined {
         const isMemory = /^SIG(ABRT|TRAP|KILL)$/.test(child.signalCode ?? '') || child.exitCode === 134;
         throw isMemory ? new OutOfMemory() : crash;
       });
-      child.unref();
+      if (!child.killed) child.unref();
       child.channel?.unref();
       return answer;
     },

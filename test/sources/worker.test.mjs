@@ -99,3 +99,23 @@ describe('out of memory', { concurrency: 2 }, () => {
   test("comes before the container's limit", () =>
     exhaust('fill', 0, { flags: [], prelude: 'process.constrainedMemory = () => 128 * 2 ** 20;' }));
 });
+
+test('close resolves when it overtakes an answer that is already on its way', async () => {
+  // In a process of its own, where nothing else keeps the event loop alive.
+  const script = `
+    const { JobWorker } = require('#dist/sources/worker');
+    const { job } = require('./test/sources/fixtures/job.cjs');
+    (async () => {
+      for (let round = 0; round < 5; round++) {
+        const worker = new JobWorker(job);
+        await worker.run(['echo'], () => {});
+        worker.run(['echo'], () => {}).catch(() => {});
+        await null;
+        job.run(['sleep', 50]);
+        await worker.close();
+      }
+      console.log('closed');
+    })();`;
+  const cwd = new URL('../..', import.meta.url);
+  assert.equal((await promisify(execFile)(process.execPath, ['-e', script], { cwd })).stdout, 'closed\n');
+});
