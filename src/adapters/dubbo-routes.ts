@@ -1,5 +1,5 @@
 // @apachedubbo/dubbo-node routes by path, version and group joined with no separator. This finds the route of such a key.
-import type { DubboService } from '../guard/guard.js';
+import type { DubboService } from '../guard/dubbo-service.js';
 
 /** An empty version or group is a header that was not sent. */
 export interface DubboRoute {

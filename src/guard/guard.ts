@@ -7,19 +7,12 @@ import type { SecuritySnapshot } from '../sources/snapshot.js';
 import type { TrustBundle } from '../spiffe/bundle.js';
 import { rootNamedBy, TrustStore } from '../spiffe/trust-store.js';
 import type { GuardedConnection } from './connection.js';
+import type { DubboService } from './dubbo-service.js';
 import { createTlsEndpoint } from './handshake.js';
 import type { CredentialFactory, CustomProvider } from './hooks.js';
 import { LoadedPolicy } from './loaded-policy.js';
 import type { RefusalShaper } from './refusal.js';
 import type { Reporter } from './reporter.js';
-
-/** A service as it is registered with Dubbo. Leave out a version or group that it is registered without. */
-export interface DubboService {
-  /** The full name, such as `shop.Orders`. */
-  readonly name: string;
-  readonly version?: string | undefined;
-  readonly group?: string | undefined;
-}
 
 export interface GuardSettings {
   readonly providers: ReadonlyMap<string, CustomProvider>;

@@ -1,7 +1,8 @@
 import type { MeterProvider } from '@opentelemetry/api';
+import type { DubboService } from '../guard/dubbo-service.js';
 import type { WardEvents } from '../guard/events.js';
 import { proxyTest } from '../guard/forwarding.js';
-import type { DubboService, GuardSettings } from '../guard/guard.js';
+import type { GuardSettings } from '../guard/guard.js';
 import { type CredentialFactory, type CustomProvider, isPlainObject } from '../guard/hooks.js';
 import type { RefusalShaper } from '../guard/refusal.js';
 import type { IdentitySource } from '../identity/identity-source.js';
